@@ -99,8 +99,39 @@ func appendEntry(b []byte, k key, p place, label []byte) []byte {
 }
 
 // visitSummary calls fn for each entry in the summary of the chunk that begins
-// at start in segment n.
+// at start in segment n, except for those that a later entry hides.
+//
+// Cells without data share an offset with their neighbors. If such a cell is
+// freed and its id is used again in the same chunk, both entries have the same
+// place, and the table cannot tell the dead one from the live one. Only the
+// last can be live, so the others are left out.
 func (c *Cells) visitSummary(summary []byte, n int, start, dataLen int64, fn func(entry) error) error {
+	var remaining map[key]int // entries without data that are still to come
+	err := c.decodeSummary(summary, n, start, dataLen, func(e entry) error {
+		if e.length == 0 {
+			if remaining == nil {
+				remaining = map[key]int{}
+			}
+			remaining[e.key]++
+		}
+		return nil
+	})
+	if err != nil {
+		return err
+	}
+	return c.decodeSummary(summary, n, start, dataLen, func(e entry) error {
+		if e.length == 0 {
+			remaining[e.key]--
+			if remaining[e.key] > 0 {
+				return nil
+			}
+		}
+		return fn(e)
+	})
+}
+
+// decodeSummary calls fn for every entry of a summary.
+func (c *Cells) decodeSummary(summary []byte, n int, start, dataLen int64, fn func(entry) error) error {
 	offset := start + headerSize
 	end := offset + dataLen
 	for len(summary) >= entrySize {

@@ -24,7 +24,7 @@ func FuzzSummary(f *testing.F) {
 	f.Fuzz(func(t *testing.T, summary []byte, dataLen uint16) {
 		c := &Cells{layout: testLayout}
 		var again []byte
-		err := c.visitSummary(summary, 0, 0, int64(dataLen), func(e entry) error {
+		err := c.decodeSummary(summary, 0, 0, int64(dataLen), func(e entry) error {
 			if e.offset+uint32(e.length) > headerSize+uint32(dataLen) {
 				t.Errorf("%+v reaches past the data", e)
 			}
