@@ -12,11 +12,12 @@ import (
 	"testing"
 
 	"github.com/tpckv/tpckv/disk"
+	"github.com/tpckv/tpckv/internal/awkward"
 	"github.com/tpckv/tpckv/kv"
 	"github.com/tpckv/tpckv/storage"
 )
 
-var seeds = flag.Int("seeds", 40, "how many seeds the model test runs")
+var seeds = flag.Int("seeds", 50, "how many seeds the model test runs")
 
 // A world is all that a store should hold when its log has a certain length.
 type world struct {
@@ -45,7 +46,7 @@ func (w world) clone() world {
 func (w world) pending(name string) bool {
 	for _, b := range w.batches {
 		for _, a := range b.actions {
-			if slices.ContainsFunc(a.edits, func(e edit) bool { return e.Name == name || e.To == name }) {
+			if slices.ContainsFunc(a.edits, func(e edit) bool { return e.Name == name || e.target() == name }) {
 				return true
 			}
 		}
@@ -57,22 +58,60 @@ func (w world) pending(name string) bool {
 type trial struct {
 	*rig
 	rand     *rand.Rand
+	source   *editSource
+	acts     awkward.Mix[func() error]
+	writes   int     // the most in one action
 	history  []world // since the last sync
 	snapshot *storage.Snapshot
 	frozen   files // what the snapshot holds
 	seen     *coverage
 }
 
-type coverage struct{ cleaned, checkpoints, doubleIndirect, full, crashes, freedLog int64 }
+// coverage counts what the trials of one geometry went through.
+type coverage struct{ moved, checkpoints, doubleIndirect, unlogged, full, reopened, freedLog int64 }
+
+// Segments of 32 blocks of 512 bytes are the smallest that are laid out as those
+// of a real store are.
+var modelGeometries = []storage.Geometry{
+	storage.TinyGeometry(),
+	{BlockSize: 256, SegmentBlocks: 8, Segments: 24, LogLimit: 16 << 10},
+	{BlockSize: 256, SegmentBlocks: 16},
+	{BlockSize: 512, SegmentBlocks: 32, Segments: 8},
+	{BlockSize: 512, SegmentBlocks: 32},
+}
+
+// geometryOf gives each geometry a run of seeds that has every mix of values.
+func geometryOf(seed uint64) storage.Geometry {
+	return modelGeometries[seed/awkward.Period%uint64(len(modelGeometries))]
+}
 
 func TestModelThroughCrashes(t *testing.T) {
-	var seen coverage
-	for seed := range uint64(*seeds) {
-		t.Run(fmt.Sprint(seed), func(t *testing.T) { runTrial(t, seed, &seen) })
+	seen := map[storage.Geometry]*coverage{}
+	for _, g := range modelGeometries {
+		seen[g] = new(coverage)
 	}
-	t.Logf("%+v", seen)
-	if min(seen.cleaned, seen.checkpoints, seen.doubleIndirect, seen.full, seen.crashes, seen.freedLog) == 0 {
-		t.Errorf("the workload missed something: %+v", seen)
+	ran := 0
+	for seed := range uint64(*seeds) {
+		t.Run(fmt.Sprint(seed), func(t *testing.T) {
+			ran++
+			runTrial(t, seed, seen[geometryOf(seed)])
+		})
+	}
+	if t.Failed() || ran < awkward.Period*len(modelGeometries) {
+		return // too few seeds have ended to expect everything
+	}
+	var full int64
+	for i, g := range modelGeometries {
+		c := seen[g]
+		t.Logf("geometry %d: %+v", i, *c)
+		full += c.full
+		// A bounded store may never have the room for an action to skip the log.
+		if min(c.moved, c.checkpoints, c.doubleIndirect, c.reopened, c.freedLog) == 0 || g.Segments == 0 && c.unlogged == 0 {
+			t.Errorf("the workload missed something in geometry %d: %+v", i, *c)
+		}
+	}
+	if full == 0 {
+		t.Error("no store was ever full")
 	}
 }
 
@@ -83,31 +122,27 @@ func TestManualStoreIsDeterministic(t *testing.T) {
 }
 
 func runTrial(t *testing.T, seed uint64, seen *coverage) *disk.Fake {
-	geometry := []storage.Geometry{
-		storage.TinyGeometry(),
-		{BlockSize: 256, SegmentBlocks: 8, Segments: 24, LogLimit: 16 << 10},
-		{BlockSize: 256, SegmentBlocks: 16},
-	}[seed%3]
-	fs := disk.NewFake(seed)
+	geometry, fs := geometryOf(seed), disk.NewFake(seed)
 	x := &trial{
 		rig:  &rig{t: t, fs: fs, opts: storage.Options{FS: fs, Manual: true, Geometry: geometry}},
 		rand: rand.New(rand.NewPCG(seed, 1)), history: []world{{files: files{}}}, seen: seen,
+		source: newEditSource(seed, limitsOf(t, geometry)),
 	}
+	x.acts, x.writes = x.everyAct().Skewed(x.rand), 1+x.rand.IntN(3)
 	for range 10 {
 		x.scheduleFault()
+		x.source.learn(t, fs)
 		err := x.recover()
-		opened := err == nil
 		for i := 0; err == nil && i < 150; i++ {
-			err = x.act()
+			err = x.acts.Pick(x.rand)()
 		}
 		if err != nil && !errors.Is(err, disk.ErrCrashed) && !errors.Is(err, disk.ErrInjected) {
-			t.Fatal(err)
+			t.Fatalf("%v (%v)", err, x.source)
 		}
-		if opened {
+		if x.Store != nil {
 			x.count()
 		}
 		[]func(){fs.PowerCut, fs.PowerCut, fs.Kill}[x.rand.IntN(3)]()
-		seen.crashes++
 	}
 	must(t, x.recover())
 	x.settle()
@@ -123,7 +158,7 @@ func (x *trial) scheduleFault() {
 
 func (x *trial) count() {
 	stats := x.Stats()
-	x.seen.cleaned += stats.SegmentsCleaned
+	x.seen.moved += stats.MovedBytes
 	x.seen.checkpoints += stats.Checkpoints
 	if !stats.LogComplete {
 		x.seen.freedLog++
@@ -147,9 +182,11 @@ func (x *trial) recover() (err error) {
 		return err
 	}
 	head := x.Stats().LogHead
-	i := slices.IndexFunc(x.history, func(w world) bool { return w.head == head })
+	// An action that skips the log changes the last id and not the head.
+	i := slices.IndexFunc(x.history, func(w world) bool { return w.head == head && w.lastID == x.LastID() })
 	if i < 0 {
-		return fmt.Errorf("the log ends at %d, and was synced to %d", head, x.history[0].head)
+		return fmt.Errorf("the log ends at %d with id %d, and was synced to %d with id %d",
+			head, x.LastID(), x.history[0].head, x.history[0].lastID)
 	}
 	x.history, x.snapshot = x.history[i:i+1], nil
 	return x.verify()
@@ -174,31 +211,99 @@ func (x *trial) verify() error {
 	return w.files.compare(x.Store, x.rand)
 }
 
-func (x *trial) act() error {
-	switch n := x.rand.IntN(20); {
-	case n < 6:
-		return x.batch()
-	case n < 10:
-		return x.advanceBatch()
-	case n < 11 && x.rand.IntN(10) == 0:
-		return x.ClearLog()
-	case n < 15:
+// everyAct lets write-back, checkpoints, cleaning and reopening come in any order.
+func (x *trial) everyAct() (acts awkward.Mix[func() error]) {
+	acts.Add(50, x.batch)
+	acts.Add(20, x.update)
+	acts.Add(40, x.advanceBatch)
+	acts.Add(10, x.setState)
+	acts.Add(10, x.sync)
+	acts.Add(10, x.verify)
+	acts.Add(20, x.useSnapshot)
+	acts.Add(40, func() error {
 		_, err := x.Step()
 		return err
-	case n < 16:
-		w := x.now().clone()
-		w.state = noise(x.rand, 10)
-		return x.logged(w, x.SetState(w.state))
-	case n < 17:
-		err := x.Sync()
-		if err == nil {
-			x.history = []world{x.now()}
+	})
+	acts.Add(10, func() error { return stepUntilIdle(x.Store) })
+	acts.Add(3, func() error { return x.Checkpoint() })
+	acts.Add(1, func() error { return x.ClearLog() })
+	acts.Add(2, x.reopen)
+	return acts
+}
+
+func stepUntilIdle(s *storage.Store) error {
+	for range 100_000 {
+		if worked, err := s.Step(); !worked || err != nil {
+			return err
 		}
-		return err
-	case n < 18:
-		return x.verify()
 	}
-	return x.useSnapshot()
+	return errors.New("background work never ends")
+}
+
+func (x *trial) setState() error {
+	w := x.now().clone()
+	w.state = x.source.bytes(10)
+	return x.logged(w, x.SetState(w.state))
+}
+
+func (x *trial) sync() error {
+	err := x.Sync()
+	if err == nil {
+		x.history = []world{x.now()}
+	}
+	return err
+}
+
+// reopen stops the store cleanly, which must lose nothing, and starts it again.
+func (x *trial) reopen() error {
+	if err := x.Close(); err != nil {
+		return err
+	}
+	x.count()
+	x.seen.reopened++
+	x.history = []world{x.now()}
+	check := x.opts
+	check.FS = x.fs.Clone() // which has no fault scheduled
+	if err := fsck(check); err != nil {
+		return err
+	}
+	return x.recover()
+}
+
+// update commits one action by itself. A large one skips the log.
+func (x *trial) update() error {
+	a, err := x.Begin(x.t.Context())
+	if err != nil {
+		return err
+	}
+	before, after := x.now(), x.now().clone()
+	action, err := x.action(a, after.files, false)
+	if action == nil || len(action.edits) == 0 {
+		a.Abort()
+		return err
+	}
+	err = a.Commit()
+	after.lastID, after.head = action.id, x.Stats().LogHead
+	if err == nil {
+		if after.head == before.head {
+			x.seen.unlogged++
+		}
+		x.history = []world{after}
+		return nil
+	}
+	// A large action may have logged an empty record first.
+	before.head = after.head
+	x.history = append(x.history, before)
+	if x.refused(err) {
+		return nil
+	}
+	x.history = append(x.history, after)
+	return err
+}
+
+// refused reports whether the log had a reason not to take a record.
+func (x *trial) refused(err error) bool {
+	return errors.Is(err, storage.ErrLogHeld) || errors.Is(err, storage.ErrFull) && x.opts.Geometry.LogLimit > 0
 }
 
 func (x *trial) useSnapshot() error {
@@ -221,7 +326,7 @@ func (x *trial) useSnapshot() error {
 func (x *trial) batch() error {
 	w := x.now().clone()
 	w.lastID++
-	batch := modelBatch{BatchState: storage.BatchState{ID: w.lastID, Note: noise(x.rand, x.rand.IntN(12))}}
+	batch := modelBatch{BatchState: storage.BatchState{ID: w.lastID, Note: x.source.bytes(x.rand.IntN(12))}}
 	b, err := x.BeginBatch(batch.ID)
 	if err != nil {
 		return err
@@ -229,7 +334,7 @@ func (x *trial) batch() error {
 	view := w.files
 	for i := range x.rand.IntN(4) {
 		next := maps.Clone(view)
-		action, err := x.action(b.Begin(batch.ID+kv.Version(i)), next)
+		action, err := x.action(b.Begin(batch.ID+kv.Version(i)), next, true)
 		if err != nil {
 			return err
 		}
@@ -246,19 +351,27 @@ func (x *trial) batch() error {
 	default:
 		w.batches, err = append(w.batches, batch), b.Prepare(batch.Note)
 	}
-	if errors.Is(err, storage.ErrLogHeld) || errors.Is(err, storage.ErrFull) && x.opts.Geometry.LogLimit > 0 {
+	if x.refused(err) {
 		return nil
 	}
 	return x.logged(w, err)
 }
 
 // action returns nil for an action that is aborted.
-func (x *trial) action(a *storage.Action, view files) (*modelAction, error) {
+func (x *trial) action(a *storage.Action, view files, batched bool) (*modelAction, error) {
 	done, chosen := &modelAction{id: a.ID()}, map[string]kv.Version{}
-	for range 1 + x.rand.IntN(3) {
-		e := randomEdit(x.rand, x.opts.Geometry.BlockSize)
-		err, target := e.run(a), cmp.Or(e.To, e.Name)
-		if x.now().pending(e.Name) || x.now().pending(target) {
+	for range 1 + x.rand.IntN(x.writes) {
+		e := x.source.edit()
+		if !batched && !x.source.small && x.rand.IntN(8) == 0 {
+			e = x.source.largeEdit()
+		}
+		target := e.target()
+		pending := x.now().pending(e.Name) || x.now().pending(target)
+		if pending && !batched { // alone, a put or a delete would wait only at its commit
+			continue
+		}
+		err := e.run(a)
+		if pending {
 			if !errors.Is(err, storage.ErrPending) {
 				return nil, fmt.Errorf("a write to a pending file: %w", cmp.Or(err, errDiffers))
 			}
@@ -315,6 +428,6 @@ func (x *trial) advanceBatch() error {
 			}
 		}
 	}
-	w.batches[i] = modelBatch{BatchState: storage.BatchState{ID: b.ID, Note: noise(x.rand, 3), Resolved: true}}
+	w.batches[i] = modelBatch{BatchState: storage.BatchState{ID: b.ID, Note: x.source.bytes(3), Resolved: true}}
 	return x.logged(w, x.Resolve(b.ID, func(id kv.Version) bool { return commits[id] }, w.batches[i].Note))
 }

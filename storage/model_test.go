@@ -28,6 +28,14 @@ type edit struct {
 	storage.LogWrite
 }
 
+// target returns the name of the file that results.
+func (e edit) target() string {
+	if e.Kind == storage.WriteRename {
+		return e.To
+	}
+	return e.Name
+}
+
 func (e edit) run(a *storage.Action) error {
 	switch e.Kind {
 	case storage.WritePut:
@@ -83,39 +91,8 @@ func (m files) apply(e edit) bool {
 		f.meta = e.Data
 	}
 	f.version = e.Version
-	m[cmp.Or(e.To, e.Name)] = f
+	m[e.target()] = f
 	return true
-}
-
-// Some names share their first 16 bytes, and one is another with a zero added.
-var names = []string{"a", "a\x00", "b", "c", "0123456789abcdef", "0123456789abcdef/1", "0123456789abcdef/2", "\xff"}
-
-// randomEdit picks offsets that reach double-indirect blocks.
-func randomEdit(r *rand.Rand, block int) edit {
-	e := edit{storage.LogWrite{Name: names[r.IntN(len(names))]}}
-	data := noise(r, r.IntN([]int{20, block, block, 5 * block}[r.IntN(4)]))
-	offset := r.Int64N(int64(block * []int{1, 3, 12, block/4 + 30}[r.IntN(4)]))
-	switch n := r.IntN(20); {
-	case n < 5:
-		e.Kind, e.Data = storage.WritePut, data
-	case n < 8:
-		e.Kind = storage.WriteDelete
-	case n < 12:
-		e.Kind, e.Data, e.Offset = storage.WriteAt, data, offset
-	case n < 14:
-		e.Kind, e.Data = storage.WriteAppend, data
-	case n < 16:
-		e.Kind, e.Size = storage.WriteTruncate, offset*r.Int64N(4)/3
-	case n < 17:
-		e.Kind, e.To = storage.WriteRename, names[r.IntN(len(names))]
-	case n < 18:
-		e.Kind, e.Expiry = storage.WriteExpiry, r.Int64N(5)
-	case n < 19:
-		e.Kind, e.Data = storage.WriteMeta, noise(r, r.IntN(20))
-	default:
-		e.Kind, e.Version = storage.WriteVersion, kv.Version(r.IntN(3))
-	}
-	return e
 }
 
 type reader interface {
@@ -176,7 +153,7 @@ func (m files) compare(from lister, r *rand.Rand) error {
 	if !slices.Equal(listed, slices.Sorted(maps.Keys(m))) {
 		return fmt.Errorf("the listing %q %w", listed, errDiffers)
 	}
-	for _, name := range names {
+	for _, name := range slices.Compact(slices.Sorted(slices.Values(slices.Concat(listed, names)))) {
 		if err := m.compareFile(from, name, r); err != nil {
 			return err
 		}

@@ -12,6 +12,7 @@ import (
 	"testing"
 
 	"github.com/tpckv/tpckv/disk"
+	"github.com/tpckv/tpckv/internal/awkward"
 	"github.com/tpckv/tpckv/kv"
 	"github.com/tpckv/tpckv/storage"
 )
@@ -48,13 +49,14 @@ func (d *deed) call(a *storage.Action, e edit) (err error) {
 	return err
 }
 
-func (d *deed) perform(a *storage.Action, r *rand.Rand, faults bool) error {
+func (d *deed) perform(a *storage.Action, source *editSource, faults bool) error {
 	d.id = a.ID()
-	read := func() edit { return edit{storage.LogWrite{Name: names[r.IntN(len(names))]}} }
+	r := source.rand
+	read := func() edit { return edit{storage.LogWrite{Name: source.name()}} }
 	receipt := []byte("done")
 	plan := []edit{{storage.LogWrite{Kind: storage.WritePut, Name: d.receipt, Data: receipt}}}
 	for range 1 + r.IntN(4) {
-		e := randomEdit(r, 256)
+		e := source.edit()
 		if e.Kind == storage.WriteVersion || r.IntN(4) == 0 {
 			e = read()
 		}
@@ -97,15 +99,16 @@ func (d *deed) replay(m files) error {
 }
 
 // crowd runs 120 actions, or fewer if the store fails, and returns them by id.
-func crowd(s *storage.Store, round uint64, goroutines int, faults bool) []*deed {
+func crowd(s *storage.Store, l limits, round uint64, goroutines int, faults bool) []*deed {
 	each := make([][]*deed, goroutines)
 	var group sync.WaitGroup
 	for g := range each {
 		group.Go(func() {
-			r := rand.New(rand.NewPCG(round, uint64(g)))
+			source := newEditSource(round+awkward.Period*uint64(g), l)
+			source.names = names // which all goroutines share, so that their actions meet
 			for i := range 120 / goroutines {
 				d := &deed{receipt: fmt.Sprint("receipt ", round, g, i)}
-				d.err = s.Update(context.Background(), func(a *storage.Action) error { return d.perform(a, r, faults) })
+				d.err = s.Update(context.Background(), func(a *storage.Action) error { return d.perform(a, source, faults) })
 				if each[g] = append(each[g], d); errors.Is(d.err, storage.ErrFailed) {
 					return
 				}
@@ -146,12 +149,12 @@ func runSerial(t *testing.T, goroutines int, faults bool) {
 	opts := storage.Options{FS: fsys, Geometry: storage.Geometry{BlockSize: 256, SegmentBlocks: 16, LogLimit: 32 << 10}}
 	s, err := storage.Open(dir, opts)
 	must(t, err)
-	struck := 0
-	for round := range uint64(10) {
+	struck, l := 0, limitsOf(t, opts.Geometry)
+	for round := range uint64(awkward.Period) {
 		if faults {
 			[]func(int){fsys.CutPowerAt, fsys.KillAt, fsys.FailAt}[round%3](fsys.IOs() + r.IntN(400))
 		}
-		deeds := crowd(s, round, goroutines, faults)
+		deeds := crowd(s, l, round, goroutines, faults)
 		if faults {
 			if s.Sync() != nil {
 				struck++

@@ -21,6 +21,9 @@ type script struct {
 	steps  []func(*storage.Store) error
 	stages []stage
 	lastID kv.Version
+
+	geometry storage.Geometry
+	reopens  map[int]bool // the steps before which the store is closed and opened
 }
 
 type stage struct {
@@ -104,21 +107,19 @@ func (p *script) resolve() {
 	}, stage{files: g.committing(g.promised).files})
 }
 
-func (p *script) settle() {
-	p.add(func(s *storage.Store) error {
-		for {
-			if worked, err := s.Step(); !worked || err != nil {
-				return err
-			}
-		}
-	}, p.last())
+func (p *script) settle() { p.add(stepUntilIdle, p.last()) }
+
+func (p *script) reopen() { p.reopens[len(p.steps)] = true }
+
+func newScript(g storage.Geometry) *script {
+	return &script{stages: []stage{{files: files{}}}, geometry: g, reopens: map[int]bool{}}
 }
 
 // sweepScript has every action write several files, and one of them with an
 // append, which shows if it is skipped or applied twice.
 func sweepScript() *script {
 	const doubleIndirect = (8 + 64) * 256
-	p := &script{stages: []stage{{files: files{}}}}
+	p := newScript(sweepOptions(nil).Geometry)
 	for i := range 12 {
 		p.commit(
 			storage.LogWrite{Kind: storage.WritePut, Name: names[i%2], Data: pattern(90 + i%4*200)},
@@ -152,20 +153,36 @@ func sweepOptions(fsys *disk.Fake) storage.Options {
 	}}
 }
 
+func (p *script) options(fsys *disk.Fake) storage.Options {
+	return storage.Options{FS: fsys, Manual: true, Geometry: p.geometry}
+}
+
 // run goes from the very first start to a clean stop. It returns the stages that
 // the store may be in: the last acknowledged, and the one that was under way.
 func (p *script) run(fsys *disk.Fake, beforeClose func(*storage.Store)) ([]stage, error) {
-	s, err := storage.Open(dir, sweepOptions(fsys))
+	s, err := storage.Open(dir, p.options(fsys))
 	if err != nil {
 		return p.stages[:1], err
 	}
 	for i, step := range p.steps {
+		if p.reopens[i] {
+			if s, err = p.closeAndOpen(s, fsys); err != nil {
+				return p.stages[i : i+1], err
+			}
+		}
 		if err := step(s); err != nil {
 			return p.stages[i : i+2], errors.Join(err, refusesWrites(s, fsys))
 		}
 	}
 	beforeClose(s)
 	return p.stages[len(p.steps):], s.Close()
+}
+
+func (p *script) closeAndOpen(s *storage.Store, fsys *disk.Fake) (*storage.Store, error) {
+	if err := s.Close(); err != nil {
+		return nil, err
+	}
+	return storage.Open(dir, p.options(fsys))
 }
 
 var errWroteOn = errors.New("the store went on after a failure")
@@ -214,7 +231,8 @@ func (m files) equal(s *storage.Store) error {
 		if err := errors.Join(statErr, err); err != nil {
 			return err
 		}
-		if string(got) != string(want.data) || info.Version != want.version {
+		if string(got) != string(want.data) || info.Version != want.version ||
+			info.Expiry != want.expiry || string(info.Meta) != string(want.meta) {
 			return fmt.Errorf("%q %w", name, errDiffers)
 		}
 	}
@@ -222,8 +240,8 @@ func (m files) equal(s *storage.Store) error {
 }
 
 // recoverTo opens the store, which must be in one of the stages.
-func recoverTo(fsys *disk.Fake, stages ...stage) (*storage.Store, stage, error) {
-	s, err := storage.Open(dir, sweepOptions(fsys))
+func (p *script) recoverTo(fsys *disk.Fake, stages ...stage) (*storage.Store, stage, error) {
+	s, err := storage.Open(dir, p.options(fsys))
 	fsys.SetHook(nil)
 	if err != nil {
 		return nil, stage{}, err
@@ -238,8 +256,8 @@ func recoverTo(fsys *disk.Fake, stages ...stage) (*storage.Store, stage, error) 
 
 // carryOn recovers, and sees that what it found and what it writes next, the
 // commit of any prepared batch included, survive another power cut.
-func carryOn(fsys *disk.Fake, stages []stage) error {
-	s, g, err := recoverTo(fsys, stages...)
+func (p *script) carryOn(fsys *disk.Fake, stages []stage) error {
+	s, g, err := p.recoverTo(fsys, stages...)
 	if err != nil {
 		return err
 	}
@@ -254,15 +272,15 @@ func carryOn(fsys *disk.Fake, stages []stage) error {
 		}
 	}
 	fsys.PowerCut()
-	if s, _, err = recoverTo(fsys, next.last()); err != nil {
+	if s, _, err = p.recoverTo(fsys, next.last()); err != nil {
 		return fmt.Errorf("after a second crash: %w", err)
 	}
-	return errors.Join(s.Close(), fsck(sweepOptions(fsys)))
+	return errors.Join(s.Close(), fsck(p.options(fsys)))
 }
 
 // afterPowerCut holds fsck to silence even before recovery has run.
-func afterPowerCut(fsys *disk.Fake, stages []stage) error {
-	err := fsck(sweepOptions(fsys))
+func (p *script) afterPowerCut(fsys *disk.Fake, stages []stage) error {
+	err := fsck(p.options(fsys))
 	if errors.Is(err, fs.ErrNotExist) && len(stages[0].files) == 0 {
 		return nil // the store was not made yet
 	}
@@ -328,60 +346,86 @@ func (p *script) survey(t *testing.T) int {
 	return fsys.IOs() - int(ops["inspection"])
 }
 
-// atEveryIO has a fault strike each I/O in turn, and gives verify what is left.
-func atEveryIO(t *testing.T, strike func(*disk.Fake, int), want error, verify func(*disk.Fake, []stage) error) {
-	p := sweepScript()
-	total, stride := p.survey(t), 1
+// A sweep is a kind of fault, and the check of what that fault leaves.
+type sweep struct {
+	strike func(*disk.Fake, int)
+	want   error
+	verify func(*script, *disk.Fake, []stage) error
+}
+
+// atEveryIO has the fault strike each of a script's I/Os in turn.
+func (w sweep) atEveryIO(t *testing.T, p *script, total int) {
+	stride := 1
 	if testing.Short() {
 		stride = 13
 	}
 	t.Logf("%d I/Os", total)
 	for n := 0; n < total; n += stride {
 		fsys := disk.NewFake(uint64(n))
-		strike(fsys, n)
+		w.strike(fsys, n)
 		stages, err := p.run(fsys, func(*storage.Store) {})
-		if !errors.Is(err, want) || errors.Is(err, errWroteOn) {
-			t.Fatalf("I/O %d of %d: got error %v, want %v", n, total, err, want)
+		if !errors.Is(err, w.want) || errors.Is(err, errWroteOn) {
+			t.Fatalf("I/O %d of %d: got error %v, want %v", n, total, err, w.want)
 		}
-		if err := verify(fsys, stages); err != nil {
+		if err := w.verify(p, fsys, stages); err != nil {
 			t.Fatalf("I/O %d of %d: %v", n, total, err)
 		}
 	}
 }
 
-func TestPowerCutAtEveryIOAndInRecovery(t *testing.T) {
-	atEveryIO(t, (*disk.Fake).CutPowerAt, disk.ErrCrashed, func(fsys *disk.Fake, stages []stage) error {
-		fsys.PowerCut()
-		if err := afterPowerCut(fsys, stages); err != nil {
-			return err
+var (
+	powerCuts           = sweep{(*disk.Fake).CutPowerAt, disk.ErrCrashed, (*script).survivesPowerCut}
+	powerCutsInRecovery = sweep{(*disk.Fake).CutPowerAt, disk.ErrCrashed, (*script).survivesCutsInRecovery}
+	failures            = sweep{(*disk.Fake).FailAt, disk.ErrInjected, (*script).survivesFailure}
+)
+
+func (p *script) survivesPowerCut(fsys *disk.Fake, stages []stage) error {
+	fsys.PowerCut()
+	if err := p.afterPowerCut(fsys, stages); err != nil {
+		return err
+	}
+	return p.carryOn(fsys, stages)
+}
+
+func (p *script) survivesCutsInRecovery(fsys *disk.Fake, stages []stage) error {
+	fsys.PowerCut()
+	if err := p.afterPowerCut(fsys, stages); err != nil {
+		return err
+	}
+	cuts := cutsOfRecovery(fsys)
+	if err := p.carryOn(fsys, stages); err != nil {
+		return err
+	}
+	if len(cuts) == 0 {
+		return errors.New("recovery was never cut")
+	}
+	for n, cut := range cuts {
+		err := p.afterPowerCut(cut, stages)
+		if err == nil {
+			_, _, err = p.recoverTo(cut, stages...)
 		}
-		cuts := cutsOfRecovery(fsys)
-		if err := carryOn(fsys, stages); err != nil {
-			return err
+		if err != nil {
+			return fmt.Errorf("and again at I/O %d, in recovery: %w", n, err)
 		}
-		if len(cuts) == 0 {
-			return errors.New("recovery was never cut")
-		}
-		for n, cut := range cuts {
-			err := afterPowerCut(cut, stages)
-			if err == nil {
-				_, _, err = recoverTo(cut, stages...)
-			}
-			if err != nil {
-				return fmt.Errorf("and again at I/O %d, in recovery: %w", n, err)
-			}
-		}
-		return nil
-	})
+	}
+	return nil
 }
 
 // The process restarts with the page cache as the failure left it, or the
 // machine loses that too.
+func (p *script) survivesFailure(fsys *disk.Fake, stages []stage) error {
+	fsys.Kill()
+	cut := fsys.Clone()
+	cut.PowerCut()
+	return errors.Join(p.carryOn(fsys, stages), p.carryOn(cut, stages))
+}
+
+func TestPowerCutAtEveryIOAndInRecovery(t *testing.T) {
+	p := sweepScript()
+	powerCutsInRecovery.atEveryIO(t, p, p.survey(t))
+}
+
 func TestFailureOfEveryIO(t *testing.T) {
-	atEveryIO(t, (*disk.Fake).FailAt, disk.ErrInjected, func(fsys *disk.Fake, stages []stage) error {
-		fsys.Kill()
-		cut := fsys.Clone()
-		cut.PowerCut()
-		return errors.Join(carryOn(fsys, stages), carryOn(cut, stages))
-	})
+	p := sweepScript()
+	failures.atEveryIO(t, p, p.survey(t))
 }

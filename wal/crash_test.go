@@ -10,6 +10,7 @@ import (
 	"testing"
 
 	"github.com/tpckv/tpckv/disk"
+	"github.com/tpckv/tpckv/internal/awkward"
 )
 
 var seeds = flag.Int("seeds", 2, "workloads to interrupt at every I/O")
@@ -30,11 +31,18 @@ func (m *model) clone() *model {
 }
 
 // work uses every part of the log, until it is done or meets an error.
-func (m *model) work(l *Log, rng *rand.Rand, steps int) (err error) {
+func (m *model) work(l *Log, fake *disk.Fake, seed uint64, steps int) (err error) {
+	rng, source := rand.New(rand.NewPCG(seed, 0)), awkward.New(seed)
 	for i := 0; i < steps && err == nil; i++ {
+		if i == steps/2 { // from here on, records may hold copies of earlier ones
+			if err := source.Learn(fake, dir); err != nil {
+				return err
+			}
+		}
 		switch n := rng.IntN(20); {
 		case n < 11:
-			data := value(rng.Int(), []int{0, 30, 30, 200, 700, 700, 1500, 5000}[rng.IntN(8)])
+			usual := []int{0, 30, 30, 200, 700, 700, 1500, 5000}[rng.IntN(8)]
+			data := source.Value(value(rng.Int(), source.Size(usual, boundaries(l)...)))
 			m.records[m.head] = data
 			m.head += Overhead + Position(len(data))
 			_, _, err = l.Append(data)
@@ -54,8 +62,18 @@ func (m *model) work(l *Log, rng *rand.Rand, steps int) (err error) {
 	return err
 }
 
+const bufferSize = 3000
+
+// boundaries returns the sizes with which the next record is empty, ends with
+// its sector, or fills the buffer or a file.
+func boundaries(l *Log) []int {
+	const sector = 512
+	used := int(labelSize + l.Head() - l.active.base + Overhead)
+	return []int{0, sector - used%sector, fileSize - used, bufferSize - Overhead, fileSize - labelSize - Overhead}
+}
+
 func crashOptions(fake *disk.Fake) Options {
-	return Options{FS: fake, FileSize: fileSize, BufferSize: 3000}
+	return Options{FS: fake, FileSize: fileSize, BufferSize: bufferSize}
 }
 
 // live is a whole life of a process, which may end early by a fault.
@@ -65,7 +83,7 @@ func (m *model) live(fake *disk.Fake, seed uint64, steps int) error {
 		return err
 	}
 	m.head, m.durable, m.cuts = l.Head(), l.Head(), l.Cuts()
-	if err := m.work(l, rand.New(rand.NewPCG(seed, 0)), steps); err != nil {
+	if err := m.work(l, fake, seed, steps); err != nil {
 		return err
 	}
 	if err = l.Close(); err == nil {
@@ -155,8 +173,12 @@ func TestFaultAtEveryIO(t *testing.T) {
 	for _, f := range faults {
 		t.Run(f.name, func(t *testing.T) {
 			t.Parallel()
-			for seed := range uint64(*seeds) {
-				everyIO(t, f, seed, 70, func(n int, fake *disk.Fake, m *model) {
+			for seed := range uint64(*seeds * awkward.Period / 2) {
+				steps := 10
+				if seed%awkward.Period == 0 { // the time grows with the square of this
+					steps = 70
+				}
+				everyIO(t, f, seed, steps, func(n int, fake *disk.Fake, m *model) {
 					if err := m.survives(fake, uint64(n)); err != nil {
 						t.Fatalf("seed %d, I/O %d: %v", seed, n, err)
 					}
@@ -171,7 +193,7 @@ func TestFaultAtEveryIOOfRecovery(t *testing.T) {
 		t.Run(first.name, func(t *testing.T) {
 			t.Parallel()
 			for seed := range uint64(*seeds / 2) {
-				everyIO(t, first, seed+100, 14, func(n int, fake *disk.Fake, m *model) {
+				everyIO(t, first, seed+100, 10, func(n int, fake *disk.Fake, m *model) {
 					for _, second := range faults {
 						interruptRecovery(t, first, second, fake, m, fmt.Sprintf("seed %d, I/O %d", seed, n))
 					}
