@@ -91,6 +91,9 @@ func (c *Client) list(ctx context.Context, r kv.Range, emit visitor) error {
 		return err
 	}
 	reply, _, err := c.ask(ctx, &wire.Request{Kind: wire.KindList, Range: r})
+	if r.Values && errors.Is(err, kv.ErrDamaged) {
+		return c.listPinned(ctx, r, emit)
+	}
 	if err != nil {
 		return err
 	}
@@ -118,18 +121,25 @@ func (c *Client) listPinned(ctx context.Context, r kv.Range, emit visitor) error
 		return err
 	}
 	defer c.unpin(ctx, p)
-	return c.listAt(ctx, p, r, emit)
+	return c.listAt(ctx, p, r, emit, stopAtDamage)
 }
 
-func (c *Client) listAt(ctx context.Context, p *pin, r kv.Range, emit visitor) error {
+func (c *Client) listAt(ctx context.Context, p *pin, r kv.Range, emit visitor, onDamage damageHandler) error {
 	for {
 		reply, err := c.askPinned(ctx, p, &wire.Request{Kind: wire.KindList, Range: r})
+		entries := entriesOf(reply.Page)
+		if r.Values && errors.Is(err, kv.ErrDamaged) {
+			names := r
+			names.Values = false
+			reply, err = c.askPinned(ctx, p, &wire.Request{Kind: wire.KindList, Range: names})
+			entries = c.withValues(ctx, p, r.Space, reply.Page.Entries, onDamage)
+		}
 		if err != nil {
 			return err
 		}
-		for _, entry := range reply.Page.Entries {
-			if !emit(entry, p) {
-				return nil
+		for entry, err := range entries {
+			if err != nil || !emit(entry, p) {
+				return err
 			}
 		}
 		if isLast(r, reply.Page) {
@@ -138,6 +148,16 @@ func (c *Client) listAt(ctx context.Context, p *pin, r kv.Range, emit visitor) e
 		r.After = reply.Page.Next
 		if r.Limit > 0 {
 			r.Limit -= len(reply.Page.Entries)
+		}
+	}
+}
+
+func entriesOf(page kv.Page) iter.Seq2[kv.Entry, error] {
+	return func(yield func(kv.Entry, error) bool) {
+		for _, entry := range page.Entries {
+			if !yield(entry, nil) {
+				return
+			}
 		}
 	}
 }

@@ -96,7 +96,10 @@ type Range struct {
 
 // An Entry is one key of a listing.
 type Entry struct {
-	Key     string
+	Key string
+
+	// Version is zero, and Size means nothing, if a slave could not copy the key's
+	// value because of damage. Only a listing without values has such entries.
 	Version Version
 	Size    int64
 	Expiry  int64 // Unix milliseconds; zero for none

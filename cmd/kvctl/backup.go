@@ -20,55 +20,79 @@ func backupCommand() *cli.Command {
 		Description: `FILE is replaced only once all is on disk, and only its owner can read it.
 With - the backup goes to standard output. A token that may only read suffices.
 
+A value with no intact copy fails the backup. With --skip-damaged such keys are
+left out and listed, the backup is made, and the exit code is 1.
+
 Examples:
   kvctl backup monday.tpckv
-  kvctl backup - | gzip > monday.tpckv.gz`,
+  kvctl backup - | gzip > monday.tpckv.gz
+  kvctl backup --skip-damaged rest.tpckv`,
+		Flags: []cli.Flag{
+			&cli.BoolFlag{Name: "skip-damaged", Usage: "go on past values that have no intact copy, list them, and exit with 1"},
+		},
 		Action: withSession(takeBackup),
 	}
 }
 
 func takeBackup(s *session) error {
 	path := s.arg(0)
-	switch {
-	case path == "":
+	if path == "" {
 		return cmdline.Usagef("FILE is empty")
-	case path == "-" && isTerminal(s.flags.App.Writer):
-		return cmdline.Usagef("a backup is not text: redirect the output, or name a file")
 	}
-	var summary backup.Summary
-	take := func(out io.Writer) (err error) {
-		bar := s.newProgress(-1)
-		defer bar.clear()
-		switch summary, err = backup.Take(s.flags.Context, s.client, out, backup.TakeOptions{Progress: bar.set}); {
-		case errors.Is(err, kv.ErrGone):
-			return cmdline.Exit(cmdline.ExitFailed, fmt.Errorf("no backup was made, since the cluster could not keep its moment; try again: %w", err))
-		case err != nil:
-			return fmt.Errorf("no backup was made: %w", err)
-		}
-		return nil
+	if s.flags.Bool("skip-damaged") {
+		return s.backUpIntact(path)
 	}
-	if path == "-" {
-		err := take(s.flags.App.Writer)
-		if err == nil {
-			s.note("backed up %s", describeBackup(summary))
-		}
+	summary, err := s.backUp(path, nil)
+	switch {
+	case err != nil:
 		return err
-	}
-	if err := replaceFile(path, take); err != nil {
-		return err
-	}
-	if s.json {
+	case path == "-":
+		s.note("backed up %s", summary.Describe())
+	case s.json:
 		s.printJSON(summary)
-	} else {
-		s.printRow("backed up " + describeBackup(summary))
+	default:
+		s.printRow("backed up " + summary.Describe())
 	}
 	return nil
 }
 
-func describeBackup(b backup.Summary) string {
-	keys := count(int(b.Keys), "key")
-	if b.FileKeys > 0 {
-		keys += " and " + count(int(b.FileKeys), "file system key")
+func (s *session) backUpIntact(path string) error {
+	report := backup.NewReport(s.flags.App.Writer, s.json)
+	if path == "-" {
+		report = backup.NewReport(s.flags.App.ErrWriter, false)
 	}
-	return fmt.Sprintf("%s, %v, as of version %d", keys, cmdline.Size(b.Bytes), b.Version)
+	summary, err := s.backUp(path, report.Add)
+	if err != nil {
+		report.Abandon()
+		if cmdline.ExitCode(err) == cmdline.ExitNo {
+			return cmdline.Exit(cmdline.ExitFailed, err) // since 1 tells a script that there is a backup
+		}
+		return err
+	}
+	if err := report.End(summary, "backed up "+summary.Describe()); err != nil || report.Missing == 0 {
+		return err
+	}
+	return cmdline.Exit(cmdline.ExitNo, fmt.Errorf("the backup can be restored, but lacks %s. If a slave is down, start it and back up again; "+
+		"otherwise set or delete what is listed", count(report.Missing, "key")))
+}
+
+// backUp fails at damage, unless it can tell skipped.
+func (s *session) backUp(path string, skipped func(backup.Problem) error) (summary backup.Summary, _ error) {
+	err := backup.WriteTo(path, s.flags.App.Writer, func(out io.Writer) (err error) {
+		bar := s.newProgress(-1)
+		defer bar.clear()
+		summary, err = backup.Take(s.flags.Context, s.client, out, backup.TakeOptions{Progress: bar.set, Skipped: skipped})
+		switch {
+		case errors.Is(err, kv.ErrGone):
+			return cmdline.Exit(cmdline.ExitFailed, fmt.Errorf("no backup was made, since the cluster could not keep its moment; try again: %w", err))
+		case errors.Is(err, kv.ErrDamaged) && skipped == nil:
+			return fmt.Errorf("no backup was made: %w\nto back up all that is intact, add --skip-damaged", err)
+		case errors.Is(err, kv.ErrDamaged):
+			return fmt.Errorf("no backup was made: %w\nthe slaves are too old to list that key: delete it, or upgrade them", err)
+		case err != nil:
+			return fmt.Errorf("no backup was made: %w", err)
+		}
+		return nil
+	})
+	return summary, err
 }

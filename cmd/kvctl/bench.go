@@ -154,7 +154,7 @@ func (s *session) measure(b *load.Bench, cfg load.Config, workloads []load.Workl
 
 // newGauge shows, on a terminal only, what share of a step is done.
 func (s *session) newGauge() (show func(step string, share float64), hide func()) {
-	if !isTerminal(s.flags.App.ErrWriter) {
+	if !cmdline.IsTerminal(s.flags.App.ErrWriter) {
 		return func(string, float64) {}, func() {}
 	}
 	bar := progressbar.NewOptions(100,

@@ -230,7 +230,7 @@ func (d *demo) each(servers []string, do func(server string) error) {
 }
 
 func (d *demo) chapter(title, introduction string) {
-	if isTerminal(d.out) {
+	if cmdline.IsTerminal(d.out) {
 		title = "\x1b[1m" + title + "\x1b[0m"
 	}
 	d.say("\n%s\n\n%s", title, introduction)

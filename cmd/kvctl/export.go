@@ -36,12 +36,12 @@ func export(s *session) error {
 	case path == "" || path == "-":
 		return s.exportTo(s.flags.App.Writer)
 	default:
-		return replaceFile(path, s.exportTo)
+		return cmdline.ReplaceFile(path, s.exportTo)
 	}
 }
 
 func (s *session) exportTo(out io.Writer) error {
-	if !isTerminal(out) {
+	if !cmdline.IsTerminal(out) {
 		bar := s.newProgress(-1)
 		defer bar.clear()
 		out = io.MultiWriter(out, bar)

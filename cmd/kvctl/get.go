@@ -68,7 +68,7 @@ func (s *session) printValue(r record, value io.Reader, size int64) error {
 	switch {
 	case s.json:
 		return s.printJSONWithValue(r, value, size)
-	case isTerminal(s.flags.App.Writer):
+	case cmdline.IsTerminal(s.flags.App.Writer):
 		return s.printText(value)
 	case sizeOnDisk(s.flags.App.Writer) >= 0: // a pipe's reader may be using the terminal
 		bar := s.newProgress(size)

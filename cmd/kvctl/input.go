@@ -29,7 +29,7 @@ func (s *session) open(path string) (*input, error) {
 		}
 		in.from, in.close = file, func() { file.Close() }
 	}
-	if isTerminal(in.from) {
+	if cmdline.IsTerminal(in.from) {
 		s.note("reading from the terminal; end with Ctrl-D")
 	}
 	in.size = sizeOnDisk(in.from)

@@ -1,16 +1,9 @@
 package main
 
 import (
-	"bytes"
-	"encoding/json"
 	"fmt"
-	"io"
-	"os"
 	"time"
-	"unicode"
 	"unicode/utf8"
-
-	"golang.org/x/term"
 
 	"github.com/tpckv/tpckv/internal/cmdline"
 	"github.com/tpckv/tpckv/kv"
@@ -66,28 +59,7 @@ func (r *record) describe(version kv.Version, size, expiry int64) {
 }
 
 // printJSON prints a record or a report on one line.
-func (s *session) printJSON(document any) { writeJSON(s.out, document) }
-
-func writeJSON(out io.Writer, document any) {
-	var text bytes.Buffer
-	encoder := json.NewEncoder(&text)
-	encoder.SetEscapeHTML(false)
-	if err := encoder.Encode(document); err != nil {
-		panic(err)
-	}
-	// JSON lets the control characters above ASCII's through, but a terminal obeys them.
-	isHighControl := func(r rune) bool { return r > '~' && unicode.IsControl(r) }
-	for {
-		i := bytes.IndexFunc(text.Bytes(), isHighControl)
-		if i < 0 {
-			break
-		}
-		plain := string(text.Next(i))
-		r, _, _ := text.ReadRune()
-		fmt.Fprintf(out, `%s\u%04x`, plain, r)
-	}
-	fmt.Fprint(out, text.String())
-}
+func (s *session) printJSON(document any) { cmdline.WriteJSON(s.out, document) }
 
 // printError returns the first error of any write so far.
 func (s *session) printError() error {
@@ -106,16 +78,5 @@ func (s *session) printRow(cells ...string) {
 	fmt.Fprintln(s.out)
 }
 
-// isTerminal takes a command's input or output.
-func isTerminal(stream any) bool {
-	file, ok := stream.(*os.File)
-	return ok && term.IsTerminal(int(file.Fd()))
-}
-
-// count words a number of things, as in "1 key" and "2 keys".
-func count(n int, thing string) string {
-	if n != 1 {
-		thing += "s"
-	}
-	return fmt.Sprint(n, " ", thing)
-}
+// count words a number of things. Nearly every command needs it.
+var count = cmdline.Count

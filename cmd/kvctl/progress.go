@@ -5,6 +5,8 @@ import (
 	"time"
 
 	"github.com/schollz/progressbar/v3"
+
+	"github.com/tpckv/tpckv/internal/cmdline"
 )
 
 // A progress shows how far a transfer is. It draws only on a terminal, and only
@@ -21,7 +23,7 @@ func (s *session) newProgress(total int64) *progress {
 	if total <= 0 {
 		p.total = -1
 	}
-	if isTerminal(s.flags.App.ErrWriter) {
+	if cmdline.IsTerminal(s.flags.App.ErrWriter) {
 		p.terminal = s.flags.App.ErrWriter
 	}
 	return p

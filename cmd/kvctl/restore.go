@@ -89,7 +89,7 @@ func (s *session) onlyCheck(in *input) error {
 	case s.json:
 		s.printJSON(b)
 	default:
-		s.printRow("the backup is intact: " + describeBackup(b))
+		s.printRow("the backup is intact: " + b.Describe())
 		s.printRow(fmt.Sprintf("taken from cluster %s at %s", b.Cluster, b.Taken.Format(time.RFC3339)))
 		s.printRow("checksum " + b.Checksum)
 	}
@@ -100,7 +100,11 @@ func (s *session) checkBackup(in io.Reader, size int64) (backup.Summary, error) 
 	return awaitInput(s, func() (backup.Summary, error) {
 		bar := s.newProgress(size)
 		defer bar.clear()
-		return backup.Check(io.TeeReader(in, bar))
+		summary, err := backup.Check(io.TeeReader(in, bar))
+		if errors.Is(err, kv.ErrDamaged) {
+			err = fmt.Errorf("%w; use another copy of it, or another backup", err)
+		}
+		return summary, err
 	})
 }
 
@@ -128,7 +132,7 @@ func (s *session) restoreChecked(in, again io.Reader, size int64, above kv.Versi
 	if r.Expired > 0 {
 		s.note("%s expired after the backup was taken, and will not be seen", count(int(r.Expired), "key"))
 	}
-	s.printRow("restored " + describeBackup(r.Summary))
+	s.printRow("restored " + r.Describe())
 	s.printRow(fmt.Sprint("all versions are now above ", r.Above))
 	return nil
 }

@@ -26,7 +26,7 @@ func (s *session) printJSONWithValue(r record, value io.Reader, size int64) erro
 		return nil
 	}
 	var head strings.Builder
-	writeJSON(&head, r)
+	cmdline.WriteJSON(&head, r)
 	fmt.Fprint(s.out, strings.TrimSuffix(head.String(), "}\n"), `,"value_base64":"`)
 	encoder := base64.NewEncoder(base64.StdEncoding, s.out)
 	if _, err := io.Copy(encoder, value); err != nil {

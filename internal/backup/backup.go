@@ -9,8 +9,10 @@
 package backup
 
 import (
+	"fmt"
 	"time"
 
+	"github.com/tpckv/tpckv/internal/cmdline"
 	"github.com/tpckv/tpckv/kv"
 )
 
@@ -43,6 +45,15 @@ type Summary struct {
 	Counts
 	Size     int64  `json:"size"`     // of the backup itself
 	Checksum string `json:"checksum"` // the last frame's, which depends on every byte
+}
+
+// Describe words how much a backup holds, and of which moment.
+func (s Summary) Describe() string {
+	keys := cmdline.Count(int(s.Keys), "key")
+	if s.FileKeys > 0 {
+		keys += " and " + cmdline.Count(int(s.FileKeys), "file system key")
+	}
+	return fmt.Sprintf("%s, %v, as of version %d", keys, cmdline.Size(s.Bytes), s.Version)
 }
 
 // An entry is a key, without the bytes of its value.

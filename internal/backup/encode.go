@@ -54,20 +54,46 @@ func appendNumbers(to []byte, numbers ...int64) []byte {
 	return to
 }
 
-// add writes a key, and the key.size bytes that value must yield.
+// A Sparse value can pass over its holes without reading them.
+type Sparse interface {
+	io.Reader
+
+	// SkipHole moves to the next byte that is in no hole, or else to the value's
+	// end, and returns that offset.
+	SkipHole() (int64, error)
+}
+
+// add writes a key, and the key.size bytes that value must yield. If a value of
+// up to maxExtent bytes cannot be read, nothing of its key is written.
 func (e *encoder) add(key entry, value io.Reader) error {
+	offset, data, err := e.read(value, 0, key.size)
+	if err != nil {
+		return err
+	}
 	e.summary.add(key)
 	e.records = append(appendNumbers(e.records, keyRecord, int64(key.space), int64(len(key.key))), key.key...)
 	e.records = appendNumbers(e.records, key.size, key.expiry)
 	e.flushAt(frameTarget)
-	for offset := int64(0); offset < key.size && e.frames.err == nil; offset += maxExtent {
-		data := e.window[:min(maxExtent, key.size-offset)]
-		if _, err := io.ReadFull(value, data); err != nil {
+	for len(data) > 0 && e.frames.err == nil {
+		e.addExtents(offset, data)
+		if offset, data, err = e.read(value, offset+int64(len(data)), key.size); err != nil {
 			return err
 		}
-		e.addExtents(offset, data)
 	}
 	return e.frames.err
+}
+
+// read fills the window with the next data of a value that has been read up to
+// offset, and returns where that data begins. At the value's end there is none.
+func (e *encoder) read(value io.Reader, offset, size int64) (start int64, data []byte, err error) {
+	if sparse, ok := value.(Sparse); ok && size-offset > maxExtent {
+		if offset, err = sparse.SkipHole(); err != nil {
+			return 0, nil, err
+		}
+	}
+	data = e.window[:min(maxExtent, size-offset)]
+	_, err = io.ReadFull(value, data)
+	return offset, data, err
 }
 
 func (e *encoder) addExtents(offset int64, data []byte) {

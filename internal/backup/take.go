@@ -20,6 +20,10 @@ var spaces = []kv.Space{kv.Keys, kv.Files}
 type TakeOptions struct {
 	// Progress is told how many bytes of values have been read.
 	Progress func(read int64)
+
+	// Skipped, unless it is nil, makes Take go on past keys that have no intact
+	// copy, as a Writer does. It is told of each, and an error ends the backup.
+	Skipped func(Problem) error
 }
 
 // Take writes a backup of c's cluster to out, while writes go on. It only reads.
@@ -37,8 +41,19 @@ func Take(ctx context.Context, c *client.Client, out io.Writer, opts TakeOptions
 	defer keepAlive(ctx, snapshot)()
 
 	taken := time.Now().UTC().Truncate(time.Millisecond)
-	e := newEncoder(out, Header{Cluster: status.Cluster, Version: snapshot.Version(), Taken: taken})
+	header := Header{Cluster: status.Cluster, Version: snapshot.Version(), Taken: taken}
 	values := &meter{tell: opts.Progress}
+	if opts.Skipped == nil {
+		return takeAll(ctx, snapshot, newEncoder(out, header), values)
+	}
+	w := NewWriter(out, header, opts.Skipped)
+	defer w.Close()
+	return takeIntact(ctx, snapshot, w, values)
+}
+
+var errUnfinishedRestore = kv.Errorf(kv.Exists, "the cluster holds an unfinished restore, as its key %s says: finish that first", kv.Quote(Marker))
+
+func takeAll(ctx context.Context, snapshot *client.Snapshot, e *encoder, values *meter) (Summary, error) {
 	for _, space := range spaces {
 		for value, err := range snapshot.Scan(ctx, kv.Range{Space: space}) {
 			if err != nil {
@@ -46,7 +61,7 @@ func Take(ctx context.Context, c *client.Client, out io.Writer, opts TakeOptions
 			}
 			key := entry{space, value.Entry.Key, value.Entry.Size, value.Entry.Expiry}
 			if key.isMarker() {
-				return Summary{}, kv.Errorf(kv.Exists, "the cluster holds an unfinished restore, as its key %s says: finish that first", kv.Quote(Marker))
+				return Summary{}, errUnfinishedRestore
 			}
 			values.from = value
 			if err := e.add(key, values); err != nil {
@@ -55,6 +70,31 @@ func Take(ctx context.Context, c *client.Client, out io.Writer, opts TakeOptions
 		}
 	}
 	return e.finish()
+}
+
+func takeIntact(ctx context.Context, snapshot *client.Snapshot, w *Writer, values *meter) (Summary, error) {
+	// A listing of names finds the marker even if its value is damaged.
+	for e, err := range snapshot.List(ctx, kv.Range{Prefix: Marker, Limit: 1}) {
+		if err != nil {
+			return Summary{}, err
+		}
+		if e.Key == Marker {
+			return Summary{}, errUnfinishedRestore
+		}
+	}
+	for _, space := range spaces {
+		skip := func(key string) error { return w.Skip(space, key) }
+		for value, err := range snapshot.ScanPastDamage(ctx, kv.Range{Space: space}, skip) {
+			if err != nil {
+				return Summary{}, err
+			}
+			values.from = value
+			if _, err := w.Add(space, value.Entry, values); err != nil {
+				return Summary{}, err
+			}
+		}
+	}
+	return w.Finish()
 }
 
 // keepAlive uses a snapshot now and then, so that it outlasts a stalled output.

@@ -1,4 +1,5 @@
-// Package layout names what is in a data directory.
+// Package layout names what is in a data directory, and where a cluster keeps a
+// file system.
 package layout
 
 // The parts of a store.

@@ -25,6 +25,10 @@ type listing struct {
 	kv.Range
 	c    *Coordinator
 	done func(kv.Page, error)
+
+	// acceptNotWhole is set once no replica is left that could give a page
+	// without a copy that is not whole.
+	acceptNotWhole bool
 }
 
 func (l *listing) try(r *read) *kv.Error {
@@ -38,18 +42,44 @@ func (l *listing) try(r *read) *kv.Error {
 		return c.whyInDoubt()
 	}
 	sources, err := c.choose(r, c.catalog.everyPartition())
+	if err != nil && err.Code == kv.Damaged && !l.Values && !l.acceptNotWhole {
+		l.acceptNotWhole, r.damaged = true, nil
+		sources, err = c.choose(r, c.catalog.everyPartition())
+	}
 	if err != nil {
 		return err
 	}
 	c.consult(r, sources, func(s source, query QueryID) (Message, int) {
 		return &List{Query: query, Pin: r.pin, Partitions: s.partitions, Range: l.Range}, len(l.Prefix) + len(l.After)
 	}, func(answers []*Answer) {
+		if !l.acceptNotWhole && c.noteNotWhole(r, l.Space, sources, answers) {
+			c.reads.ready = append(c.reads.ready, r)
+			return
+		}
 		r.ended = true
 		page := mergePages(answers, pageLimit(l.Range))
 		page.Version = point
 		l.withoutExpired(page, now, r.deadline)
 	})
 	return nil
+}
+
+// noteNotWhole reports whether a slave listed a copy that is not whole. Another
+// replica may know that key's version and size, so the read then avoids that slave.
+func (c *Coordinator) noteNotWhole(r *read, space kv.Space, sources []source, answers []*Answer) (found bool) {
+	for i, a := range answers {
+		var noted PartitionSet
+		for _, e := range a.Entries {
+			if e.Version != 0 {
+				continue
+			}
+			if p := PartitionOf(e.Key, c.catalog.Partitions); !noted.Has(p) {
+				c.noteDamage(r, sources[i], NameOf(p, space, e.Key))
+				noted, found = noted|p.set(), true
+			}
+		}
+	}
+	return found
 }
 
 // mergePages stops where the first slave that has more to give stopped.

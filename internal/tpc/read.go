@@ -149,7 +149,7 @@ func (c *Coordinator) choose(r *read, partitions PartitionSet) ([]source, *kv.Er
 	case partitions&^busy == 0:
 		return nil, errWait
 	case partitions&damaged != 0:
-		return nil, opError(-1, &kv.Op{Key: r.damage.Key()}, &kv.Result{Code: kv.Damaged})
+		return nil, opError(-1, &kv.Op{Space: r.damage.Space(), Key: r.damage.Key()}, &kv.Result{Code: kv.Damaged})
 	case r.pin != 0:
 		return nil, errPinGone
 	}
@@ -184,9 +184,7 @@ func (c *Coordinator) noteFailure(r *read, s source, a *Answer) {
 	switch {
 	case a.Code == kv.OK || a.Code == kv.Unavailable:
 	case a.Code == kv.Damaged && len(a.Names) == 1:
-		r.damage = a.Names[0]
-		r.damaged = append(r.damaged, source{s.link, r.damage.Partition().set()})
-		c.repair(s.link.member, r.damage)
+		c.noteDamage(r, s, a.Names[0])
 	case a.Code == kv.Gone && c.pinned(r.pin) != nil:
 		c.pinned(r.pin).drop(s.link)
 	case a.Code == kv.TooLarge:
@@ -194,4 +192,11 @@ func (c *Coordinator) noteFailure(r *read, s source, a *Answer) {
 	default:
 		r.fail(kv.Errorf(a.Code, "slave %s could not read: %v", kv.Printable(s.link.member.Name), a.Code))
 	}
+}
+
+// noteDamage has a copy repaired, and makes r read that partition elsewhere.
+func (c *Coordinator) noteDamage(r *read, s source, name Name) {
+	r.damage = name
+	r.damaged = append(r.damaged, source{s.link, name.Partition().set()})
+	c.repair(s.link.member, name)
 }

@@ -1,11 +1,6 @@
 package tpc
 
-import (
-	"container/heap"
-	"strings"
-
-	"github.com/tpckv/tpckv/kv"
-)
+import "github.com/tpckv/tpckv/kv"
 
 // The bounds on one page of a listing, and on one sweep.
 const (
@@ -110,19 +105,13 @@ func (r *Read) serve(files Reader, partitions int, a *Answer) (err error) {
 	return nil
 }
 
-// serve merges the partitions, each of which is in key order.
 func (l *List) serve(view View, a *Answer) error {
-	var heads cursors
-	start := max(l.Range.Prefix, l.Range.After+"\x00")
-	for p := range l.Partitions.All() {
-		c := &cursor{next: view.Seek(NameOf(p, l.Range.Space, start)), prefix: NameOf(p, l.Range.Space, l.Range.Prefix)}
-		if c.advance() {
-			heads = append(heads, c)
+	size := 0
+	for file := range InKeyOrder(view, l.Partitions, l.Range) {
+		if len(a.Entries) == pageLimit(l.Range) || size >= maxPageBytes {
+			a.More = true
+			break
 		}
-	}
-	heap.Init(&heads)
-	for size := 0; len(heads) > 0 && len(a.Entries) < pageLimit(l.Range) && size < maxPageBytes; {
-		file := heads[0].file
 		entry, err := entryOf(view, file, l.Range.Values)
 		if err != nil {
 			a.Names = []Name{file.Name}
@@ -130,13 +119,7 @@ func (l *List) serve(view View, a *Answer) error {
 		}
 		a.Entries = append(a.Entries, entry)
 		size += len(entry.Key) + len(entry.Value)
-		if heads[0].advance() {
-			heap.Fix(&heads, 0)
-		} else {
-			heap.Pop(&heads)
-		}
 	}
-	a.More = len(heads) > 0
 	return nil
 }
 
@@ -150,38 +133,14 @@ func pageLimit(r kv.Range) int {
 func entryOf(files Reader, file File, withValue bool) (entry kv.Entry, err error) {
 	entry = kv.Entry{Key: file.Name.Key(), Version: file.Version, Size: file.Size, Expiry: file.Expiry}
 	switch {
+	case !withValue:
+		// A copy that is not whole is listed too, so that the user can find and delete it.
 	case file.Version == 0:
 		err = errNotWhole
-	case withValue && file.Size <= kv.MaxPageValue:
+	case file.Size <= kv.MaxPageValue:
 		entry.Value, err = readRange(files, file.Name, 0, file.Size)
 	}
 	return entry, err
-}
-
-// A cursor walks the files that have a prefix.
-type cursor struct {
-	next   func() (File, bool)
-	prefix Name
-	file   File
-}
-
-func (c *cursor) advance() (ok bool) {
-	c.file, ok = c.next()
-	return ok && strings.HasPrefix(string(c.file.Name), string(c.prefix))
-}
-
-// cursors is a heap with the least key on top.
-type cursors []*cursor
-
-func (h cursors) Len() int           { return len(h) }
-func (h cursors) Less(i, j int) bool { return h[i].file.Name[1:] < h[j].file.Name[1:] }
-func (h cursors) Swap(i, j int)      { h[i], h[j] = h[j], h[i] }
-func (h *cursors) Push(c any)        { *h = append(*h, c.(*cursor)) }
-
-func (h *cursors) Pop() any {
-	last := (*h)[len(*h)-1]
-	*h = (*h)[:len(*h)-1]
-	return last
 }
 
 // sweep looks past expired names of other partitions, which the master cannot

@@ -24,6 +24,7 @@ import (
 	"strings"
 
 	"github.com/tpckv/tpckv/client"
+	"github.com/tpckv/tpckv/internal/layout"
 	"github.com/tpckv/tpckv/kv"
 )
 
@@ -49,7 +50,7 @@ type keys struct {
 }
 
 func keysOf(name string) keys {
-	return keys{name + "/owner", name + "/beat", name + "/commits", name + "/voids", name + "/fs/"}
+	return keys{layout.FileSystemOwner(name), name + "/beat", name + "/commits", name + "/voids", layout.FileSystemPrefix(name)}
 }
 
 func touch(key string) kv.Op { return kv.Truncate(key, 0) }

@@ -1,4 +1,4 @@
-package main
+package cmdline
 
 import (
 	"errors"
@@ -6,21 +6,20 @@ import (
 	"os"
 	"path/filepath"
 
-	"github.com/tpckv/tpckv/internal/cmdline"
 	"github.com/tpckv/tpckv/kv"
 )
 
-// replaceFile gives path all that write writes, or leaves it as it was.
-func replaceFile(path string, write func(io.Writer) error) error {
+// ReplaceFile gives path all that write writes, or leaves it as it was.
+func ReplaceFile(path string, write func(io.Writer) error) error {
 	if target, err := filepath.EvalSymlinks(path); err == nil {
 		path = target
 	}
 	if info, err := os.Lstat(path); err == nil && !info.Mode().IsRegular() {
-		return cmdline.Usagef("%s is not a regular file; to write to a pipe or a device, give - and redirect the output", kv.Quote(path))
+		return Usagef("%s is not a regular file; to write to a pipe or a device, give - and redirect the output", kv.Quote(path))
 	}
 	file, err := os.CreateTemp(filepath.Dir(path), filepath.Base(path)+".incomplete-")
 	if err != nil {
-		return cmdline.Exit(cmdline.ExitUsage, err)
+		return Exit(ExitUsage, err)
 	}
 	if err = write(file); err == nil {
 		err = file.Sync()
