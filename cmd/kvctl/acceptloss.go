@@ -65,7 +65,8 @@ func acceptLoss(s *session) error {
 			fmt.Fprintf(s.out, "accepted the loss in %s\n", count(l.Accepted, "partition"))
 		}
 	case len(l.Partitions) > 0:
-		err = cmdline.Exit(cmdline.ExitUsage, errors.New("nothing was changed; bring a missing slave back, or give --yes to lose that data for good"))
+		err = cmdline.Exit(cmdline.ExitUsage, errors.New("nothing was changed; bring a missing slave back, or give --yes to lose that data for good\n"+
+			"if a slave's store is damaged, 'slave salvage' can first save all that can be read of it"))
 	}
 	if s.json {
 		s.printJSON(l)

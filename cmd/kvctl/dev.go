@@ -61,6 +61,9 @@ func dev(c *cli.Context) error {
 		Version:  cmdline.Version(),
 		Log:      log,
 		Monitor:  web,
+		Waiting: func(problem string) {
+			fmt.Fprintf(c.App.ErrWriter, "kvctl: the cluster is not ready: %s\nkvctl: still waiting; press Ctrl-C to stop\n", cmdline.Harmless(problem))
+		},
 	})
 	if err != nil {
 		return err

@@ -53,6 +53,10 @@ func status(s *session) error {
 		fmt.Fprintln(s.out)
 		printTable(s.out, slaveRows(st.Slaves))
 	}
+	if l := lossOf(st); len(l.Partitions) > 0 {
+		fmt.Fprintf(s.out, "\nNo copy is up of %s. Start the slaves that are down. If a store is too damaged to open,\n"+
+			"'slave salvage' saves what it can for 'kvctl restore'. 'kvctl accept-loss' goes on without that data.\n", count(len(l.Partitions), "partition"))
+	}
 	return nil
 }
 

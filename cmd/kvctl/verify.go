@@ -29,7 +29,8 @@ func verify(s *session) error {
 	}
 	switch {
 	case len(v.Differences) > 0:
-		err = cmdline.Exit(cmdline.ExitNo, errors.New("found damage or a difference; damage is repaired where an intact copy exists, so verify again"))
+		err = cmdline.Exit(cmdline.ExitNo, errors.New("found damage or a difference; damage is repaired where an intact copy exists, so verify again\n"+
+			"if a key is still named, start any slave that is down, or else set or delete the key; 'kvctl backup --skip-damaged' saves all the rest"))
 	case len(v.Unchecked) > 0:
 		err = cmdline.Exit(cmdline.ExitFailed, errors.New("not every replica could be checked"))
 	}

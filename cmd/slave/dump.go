@@ -2,11 +2,11 @@ package main
 
 import (
 	"errors"
-	"fmt"
 
 	"github.com/urfave/cli/v2"
 
 	"github.com/tpckv/tpckv/internal/cmdline"
+	"github.com/tpckv/tpckv/internal/datadir"
 	"github.com/tpckv/tpckv/internal/inspect"
 	"github.com/tpckv/tpckv/storage"
 )
@@ -30,7 +30,7 @@ func dump(c *cli.Context, dir string) error {
 	err := inspect.Dump(c.App.Writer, dir, inspect.DumpOptions{Keys: c.Args().Slice(), Verbose: c.Bool("verbose")})
 	switch {
 	case errors.Is(err, storage.ErrDamaged):
-		return cmdline.Exit(cmdline.ExitNo, fmt.Errorf("%w; 'slave fsck' looks for more faults", err))
+		return cmdline.Exit(cmdline.ExitNo, datadir.Advise(dir, err))
 	case errors.Is(err, storage.ErrNotFound):
 		return cmdline.Exit(cmdline.ExitNo, err)
 	}

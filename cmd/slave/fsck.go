@@ -1,10 +1,15 @@
 package main
 
 import (
+	"errors"
+	"slices"
+
 	"github.com/urfave/cli/v2"
 
 	"github.com/tpckv/tpckv/internal/cmdline"
+	"github.com/tpckv/tpckv/internal/datadir"
 	"github.com/tpckv/tpckv/internal/inspect"
+	"github.com/tpckv/tpckv/storage"
 )
 
 func fsckCommand() *cli.Command {
@@ -12,7 +17,8 @@ func fsckCommand() *cli.Command {
 		Name:  "fsck",
 		Usage: "check every structure and checksum",
 		Description: `It exits with 0 if the store is clean. Otherwise it prints the file and offset of
-each fault, and exits with 1. It changes nothing. The slave must be stopped.
+each fault, says what to do, and exits with 1. It changes nothing. The slave must
+be stopped.
 
 Example:
   slave fsck --data data/s1`,
@@ -21,9 +27,12 @@ Example:
 }
 
 func fsck(c *cli.Context, dir string) error {
-	clean, err := inspect.Fsck(c.App.Writer, dir)
-	if err == nil && !clean {
-		return cmdline.Exit(cmdline.ExitNo, nil)
+	faults, err := inspect.Fsck(c.App.Writer, dir)
+	switch {
+	case err != nil || len(faults) == 0:
+		return err
+	case slices.ContainsFunc(faults, func(f storage.Fault) bool { return !f.OneFile }):
+		return cmdline.Exit(cmdline.ExitNo, errors.New(datadir.AfterDamagedStore(dir)))
 	}
-	return err
+	return cmdline.Exit(cmdline.ExitNo, errors.New(datadir.AfterDamagedValue(dir)))
 }

@@ -6,6 +6,7 @@ import (
 	"github.com/urfave/cli/v2"
 
 	"github.com/tpckv/tpckv/internal/cmdline"
+	"github.com/tpckv/tpckv/internal/datadir"
 	"github.com/tpckv/tpckv/internal/slave"
 	"github.com/tpckv/tpckv/storage"
 )
@@ -30,7 +31,7 @@ Example:
 func printLog(c *cli.Context, dir string) error {
 	err := slave.PrintLog(c.App.Writer, dir, slave.LogOptions{Verbose: c.Bool("verbose")})
 	if errors.Is(err, storage.ErrDamaged) {
-		return cmdline.Exit(cmdline.ExitNo, err)
+		return cmdline.Exit(cmdline.ExitNo, datadir.Advise(dir, err))
 	}
 	return err
 }

@@ -2,8 +2,6 @@ package main
 
 import (
 	"cmp"
-	"errors"
-	"fmt"
 	"iter"
 	"os"
 	"path/filepath"
@@ -11,9 +9,9 @@ import (
 	"github.com/urfave/cli/v2"
 
 	"github.com/tpckv/tpckv/internal/cmdline"
+	"github.com/tpckv/tpckv/internal/datadir"
 	"github.com/tpckv/tpckv/internal/mountcmd"
 	"github.com/tpckv/tpckv/internal/posixfs/localstore"
-	"github.com/tpckv/tpckv/storage"
 )
 
 func mountCommand() *cli.Command {
@@ -49,10 +47,8 @@ func mountStore(c *cli.Context, dir string) error {
 		return err
 	}
 	store, err := localstore.Open(dir, capacity)
-	if errors.Is(err, storage.ErrDamaged) {
-		return fmt.Errorf("%w; 'slave fsck' looks for more faults", err)
-	} else if err != nil {
-		return err
+	if err != nil {
+		return datadir.Advise(dir, err)
 	}
 	err = m.Serve(c.Context, store, dir)
 	return cmp.Or(err, store.Close())

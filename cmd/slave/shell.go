@@ -7,6 +7,7 @@ import (
 	"golang.org/x/term"
 
 	"github.com/tpckv/tpckv/internal/cmdline"
+	"github.com/tpckv/tpckv/internal/datadir"
 	"github.com/tpckv/tpckv/internal/shell"
 )
 
@@ -39,5 +40,5 @@ func runShell(c *cli.Context, dir string) error {
 	if err == nil && failures > 0 && !cfg.Interactive {
 		return cmdline.Exit(cmdline.ExitNo, nil)
 	}
-	return err
+	return datadir.Advise(dir, err)
 }

@@ -55,6 +55,10 @@ type Config struct {
 	Protocol tpc.Config // its Silence is also the slaves' patience with the master
 	Storage  storage.Options
 	Log      *slog.Logger
+
+	// Waiting, unless it is nil, is told why the cluster is not healthy whenever
+	// AwaitHealthy has seen a new reason for a while.
+	Waiting func(problem string)
 }
 
 // A Cluster is safe for concurrent use.
@@ -156,10 +160,21 @@ func (c *Cluster) Restart(server string) error {
 // AwaitHealthy waits until the master says that every partition has all its
 // copies, and that nothing is in doubt.
 func (c *Cluster) AwaitHealthy(ctx context.Context) error {
+	// An ordinary start passes through several problems, each of them briefly.
+	const worthTelling = time.Second
+	var seen, told string
+	var since time.Time
 	for {
 		problem := c.problem()
 		if problem == nil {
 			return nil
+		}
+		if problem.Error() != seen {
+			seen, since = problem.Error(), time.Now()
+		}
+		if c.cfg.Waiting != nil && seen != told && time.Since(since) > worthTelling {
+			c.cfg.Waiting(seen)
+			told = seen
 		}
 		select {
 		case <-time.After(2 * time.Millisecond):

@@ -14,12 +14,12 @@ import (
 	"github.com/tpckv/tpckv/storage"
 )
 
-// Fsck checks the store in path, and prints each fault and then a summary. The
-// error is for a check that could not be made.
-func Fsck(w io.Writer, path string) (clean bool, err error) {
+// Fsck checks the store in path, and prints each fault and then a summary. It
+// returns the faults. The error is for a check that could not be made.
+func Fsck(w io.Writer, path string) ([]storage.Fault, error) {
 	dir, err := datadir.Lock(path, false)
 	if err != nil {
-		return false, err
+		return nil, err
 	}
 	defer dir.Close()
 	report, err := dir.Check()
@@ -27,7 +27,7 @@ func Fsck(w io.Writer, path string) (clean bool, err error) {
 		err = dir.Probe() // to name the files as their user does
 	}
 	if err != nil {
-		return false, err
+		return nil, err
 	}
 	if dir.IdentityDamage != nil {
 		report.Faults = append(report.Faults, storage.Fault{File: filepath.Join(path, layout.Identity), Reason: "the identity fails its checksum"})
@@ -48,7 +48,7 @@ func Fsck(w io.Writer, path string) (clean bool, err error) {
 		fmt.Fprintf(out, "a crash left %s after the log's end, which the next start cuts off\n", count(report.TornBytes, "byte", "bytes"))
 	}
 	fmt.Fprintln(out, cmdline.Harmless(path), verdict(report))
-	return len(report.Faults) == 0, out.Flush()
+	return report.Faults, out.Flush()
 }
 
 func verdict(r storage.Report) string {

@@ -129,6 +129,9 @@ func (s *shell) handle(in input) {
 	if err == nil {
 		return
 	}
+	if _, onDisk := errors.AsType[*storage.DamageError](err); onDisk {
+		err = fmt.Errorf("%w; %s", err, datadir.AfterDamagedStore(s.Dir))
+	}
 	if s.failures++; s.Interactive {
 		s.remarkf("error: %v", err)
 	} else {

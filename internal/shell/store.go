@@ -8,6 +8,7 @@ import (
 
 	"github.com/tpckv/tpckv/disk"
 	"github.com/tpckv/tpckv/internal/cmdline"
+	"github.com/tpckv/tpckv/internal/datadir"
 	"github.com/tpckv/tpckv/internal/layout"
 	"github.com/tpckv/tpckv/storage"
 	"github.com/tpckv/tpckv/wal"
@@ -77,7 +78,9 @@ func (s *shell) readValue(args []string) error {
 	buffer := make([]byte, min(info.Size, readChunk))
 	for off := int64(0); off < info.Size; off += readChunk {
 		part := buffer[:min(info.Size-off, readChunk)]
-		if _, err := s.store.ReadAt(info.Name, part, off); err != nil {
+		if _, err := s.store.ReadAt(info.Name, part, off); errors.Is(err, storage.ErrDamaged) {
+			return fmt.Errorf("%s; %s", err.Error(), datadir.AfterDamagedValue(s.Dir)) // not wrapped, or handle would advise too
+		} else if err != nil {
 			return err
 		}
 		if s.Escape {

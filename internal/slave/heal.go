@@ -57,7 +57,7 @@ func (s *Slave) run(ctx context.Context, r *replica.Replica, err error) {
 		if err == nil {
 			logged = ""
 			if ruin := s.use(ctx, r); ruin != nil {
-				s.cfg.Log.Error("the store keeps failing with damage; giving it up", "error", ruin)
+				s.cfg.Log.Error("the store keeps failing with damage; giving it up", "error", ruin, s.nextStep(ruin))
 				s.reportBroken(ctx, ruin)
 			}
 			if time.Since(began) > maxRecoveryDelay {
@@ -67,7 +67,7 @@ func (s *Slave) run(ctx context.Context, r *replica.Replica, err error) {
 		} else {
 			if logged != err.Error() {
 				logged = err.Error()
-				s.cfg.Log.Error("cannot open the store; still trying", "error", err)
+				s.cfg.Log.Error("cannot open the store; still trying", "error", err, s.nextStep(err))
 			}
 			s.reportBrokenFor(ctx, err, delay)
 		}
@@ -94,7 +94,7 @@ func (s *Slave) use(ctx context.Context, r *replica.Replica) (ruin error) {
 			return failure
 		}
 	}
-	s.cfg.Log.Error("the store failed; recovering it", "error", err)
+	s.cfg.Log.Error("the store failed; recovering it", "error", err, s.nextStep(err))
 	return nil
 }
 
@@ -145,13 +145,13 @@ func (s *Slave) report(ctx context.Context, cause error) (reset bool) {
 	defer link.conn.Close()
 	defer context.AfterFunc(ctx, func() { link.conn.Close() })()
 	id := s.identity
-	err := link.greet(&tpc.Hello{Name: id.Name, Store: id.Store, Cluster: id.Cluster, Broken: cause.Error()})
+	err := link.greet(&tpc.Hello{Name: id.Name, Store: id.Store, Cluster: id.Cluster, Broken: describeBroken(cause)})
 	for err == nil {
 		err = awaitRefusal(link)
 	}
 	if refusal, ok := errors.AsType[*tpc.Refusal](err); ok && refusal.Reset && isDamage(cause) {
 		if err = replica.Reset(s.cfg.Dir, id, s.options()); err == nil {
-			s.cfg.Log.Warn("set the damaged store aside; starting empty", "aside", filepath.Join(s.cfg.Dir, replica.AsideDir))
+			s.cfg.Log.Warn("set the damaged store aside; starting empty", "aside", filepath.Join(s.cfg.Dir, replica.AsideDir), s.stepAfterReset())
 			return true
 		}
 	}

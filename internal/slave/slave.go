@@ -49,7 +49,7 @@ func Start(cfg Config) (*Slave, error) {
 	s.finder = newFinder(cfg)
 	r, err := s.open()
 	if err != nil && s.identity.Store == "" {
-		return nil, err
+		return nil, adviseAtStart(cfg.Dir, err)
 	}
 	s.cfg.Name = s.identity.Name
 	var ctx context.Context

@@ -81,7 +81,7 @@ func (c *Coordinator) suspect(names []Name) {
 		c.suspects = append(c.suspects, names[half:], names[:half:half])
 	} else if len(c.shunned) < maxShunned {
 		c.shunned[names[0]] = c.uptime + shunFor
-		c.warn("expired key not removed", "", "key %s is damaged, or its replicas disagree", kv.Quote(names[0].Key()))
+		c.warn("expired key not removed", "", "key %s is damaged, or its replicas disagree: run 'kvctl verify', and set or delete the key if it is still named", kv.Quote(names[0].Key()))
 	}
 }
 

@@ -40,7 +40,7 @@ func (c *Coordinator) advanceRepairs() {
 		case r.target.closed || c.doubts.keys[r.key] || !r.target.member.inSync.Has(r.name.Partition()):
 			c.repairs = c.repairs[1:]
 		case len(sources) == 0:
-			c.endRepair(r, "no other slave that is up has an intact copy")
+			c.endRepair(r, "no other slave that is up has an intact copy; "+afterDamage(r.name.Space()))
 		default:
 			c.fetchRepair(r, sources[0])
 		}
@@ -64,7 +64,7 @@ func (c *Coordinator) installRepair(r *repair, fetched *Answer) {
 	r.target.send(&Install{ID: c.nextID(), Pieces: fetched.Pieces, Staged: true, Query: r.target.ask(func(a *Answer) {
 		switch r.busy = false; {
 		case a.Code != kv.OK:
-			c.endRepair(r, "it could not store the copy: "+a.Code.String())
+			c.endRepair(r, "it could not store the copy: "+a.Code.String()+"; see to that slave's disk, and run 'kvctl verify' to try again")
 		case more:
 			r.span, r.failed = rest, nil
 		default:
@@ -77,9 +77,21 @@ func (c *Coordinator) endRepair(r *repair, failure string) {
 	c.repairs, c.queue.stuck = c.repairs[1:], false
 	if slave, key := r.target.member.Name, kv.Quote(r.name.Key()); failure == "" {
 		c.out.Counts.Repairs++
-		c.warn("damage repaired", slave, "key %s", key)
+		c.warn("damage repaired", slave, "key %s, from another replica; nothing is lost, but check this slave's disk", key)
 	} else {
 		c.out.Counts.FailedRepairs++
 		c.warn("damage not repaired", slave, "key %s: %s", key, failure)
 	}
+}
+
+// afterDamage says what a user can do about a key of which no intact copy can be reached.
+func afterDamage(space kv.Space) string {
+	const start, save = "start any slave that is down, or else ", "; 'kvctl backup --skip-damaged' saves all the rest"
+	switch space {
+	case kv.Keys:
+		return start + "set or delete the key" + save
+	case kv.Files:
+		return start + "replace or delete the file that it belongs to" + save
+	}
+	return "it belongs to an upload or a request id, which expires by itself"
 }

@@ -144,6 +144,8 @@ func (t *txn) whyRefused(no No, by *member) *kv.Error {
 	case no.Code == kv.Full:
 		return kv.Errorf(kv.Full, "slave %s is full: it has room for about %d bytes, and this write has %d; delete keys, or give it more room",
 			kv.Printable(by.Name), by.usage.Free, t.size)
+	case no.Op < t.own && no.Code == kv.Damaged:
+		return kv.Errorf(kv.Damaged, "slave %s could not take the transaction: damaged; run 'kvctl verify', and try again", kv.Printable(by.Name))
 	case no.Op < t.own:
 		return kv.Errorf(no.Code, "slave %s could not take the transaction: %v", kv.Printable(by.Name), no.Code)
 	}
@@ -178,7 +180,7 @@ func opError(i int, op *kv.Op, r *kv.Result) *kv.Error {
 	case code == kv.Gone:
 		what = "has no such upload: it has expired, or is not complete"
 	case code == kv.Damaged:
-		what = "is damaged, and no intact copy can be reached"
+		what = "is damaged, and no intact copy can be reached: " + afterDamage(op.Space)
 	default:
 		what = "failed: " + code.String()
 	}

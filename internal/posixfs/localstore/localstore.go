@@ -7,6 +7,7 @@ package localstore
 import (
 	"context"
 	"errors"
+	"fmt"
 	"io"
 	"strings"
 
@@ -156,6 +157,9 @@ var codes = [...]struct {
 func translate(err error) error {
 	if err == nil {
 		return nil
+	}
+	if errors.Is(err, storage.ErrDamaged) {
+		err = fmt.Errorf("%w; replace or delete that file, or unmount and save all that can be read with 'slave salvage'", err)
 	}
 	for _, c := range codes {
 		if errors.Is(err, c.err) {
