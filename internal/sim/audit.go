@@ -13,8 +13,8 @@ func (w *world) audit() {
 	w.stopClients()
 	w.awaitHealth()
 	var probe []kv.Op
-	for k := range w.shape.keys {
-		probe = append(probe, kv.Append(keyName(k), nil))
+	for _, key := range w.load.keys {
+		probe = append(probe, kv.Append(key, nil))
 	}
 	w.await(func(then func()) *call { return w.list(w.leader(), &call{}, then) })
 	w.await(func(then func()) *call { return w.submit(w.leader(), w.newCall(probe), then) })
@@ -25,6 +25,7 @@ func (w *world) audit() {
 	w.checkHistory()
 	for _, s := range w.slaves {
 		if !s.rotten && !s.life.dead {
+			w.summary.Moved[w.shape.geometry] += s.replica.Storage().Stats().MovedBytes
 			w.must(s.replica.Close())
 			report, err := storage.Check(dataDir, s.storage())
 			w.must(err)

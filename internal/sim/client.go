@@ -1,7 +1,6 @@
 package sim
 
 import (
-	"bytes"
 	"fmt"
 	"slices"
 	"strconv"
@@ -49,92 +48,28 @@ func (w *world) think() {
 		if w.chance(0.4) {
 			m = pick(w, w.masters)
 		}
-		switch n := w.rng.IntN(100); {
-		case w.lull:
-			w.submit(m, w.newCall(w.randomRead()), w.think)
-		case n < 45:
-			w.submit(m, w.newCall(w.randomWrite()), w.think)
-		case n < 75:
-			w.submit(m, w.newCall(w.randomRead()), w.think)
-		case n < 82:
-			w.pipeline(m)
-		case n < 89:
-			w.insist(m, w.randomWrite(), "request"+strconv.Itoa(w.unique()), 3)
-		case n < 94:
-			w.upload(m)
-		default:
-			w.list(m, &call{limit: 1 + w.rng.IntN(2*w.shape.keys)}, w.think)
+		if w.lull {
+			w.sendRead(m)
+		} else {
+			w.load.requests.Pick(w.rng)(w, m)
 		}
 	})
+}
+
+func (w *world) sendRead(m *master)  { w.submit(m, w.newCall(w.randomRead()), w.think) }
+func (w *world) sendWrite(m *master) { w.submit(m, w.newCall(w.randomWrite()), w.think) }
+
+func (w *world) sendWithID(m *master) {
+	w.insist(m, w.randomWrite(), "request"+strconv.Itoa(w.unique()), 3)
+}
+
+func (w *world) sendListing(m *master) {
+	w.list(m, &call{limit: 1 + w.rng.IntN(2*w.shape.keys)}, w.think)
 }
 
 func (w *world) unique() int {
 	w.serial++
 	return w.serial
-}
-
-func keyName(k int) string { return "k" + strconv.Itoa(k) }
-
-func (w *world) randomKey() string { return keyName(w.rng.IntN(w.shape.keys)) }
-
-func (w *world) randomValue() []byte {
-	value := []byte(strconv.Itoa(w.unique()))
-	if w.bulky && w.chance(0.3) {
-		return bytes.Repeat(append(value, '.'), w.rng.IntN(2500))
-	}
-	if w.chance(0.15) {
-		return bytes.Repeat(append(value, '.'), w.rng.IntN(400))
-	}
-	return value
-}
-
-func (w *world) randomRead() (ops []kv.Op) {
-	for range 1 + w.rng.IntN(3) {
-		op := kv.Get(w.randomKey())
-		if w.chance(0.1) {
-			op.Offset, op.Length = w.rng.Int64N(600), w.rng.Int64N(600)
-		}
-		ops = append(ops, op)
-	}
-	return ops
-}
-
-func (w *world) randomWrite() (ops []kv.Op) {
-	for len(ops) == 0 || (kv.Txn{Ops: ops}).ReadOnly() || len(ops) < 4 && w.chance(0.5) {
-		op := w.randomOp(w.randomKey())
-		op.Optional = w.chance(0.25)
-		ops = append(ops, op)
-	}
-	return ops
-}
-
-func (w *world) randomOp(key string) kv.Op {
-	ttl := w.between(time.Millisecond, silence)
-	switch w.rng.IntN(16) {
-	case 0:
-		return kv.Get(key)
-	case 1:
-		return kv.Put(key, w.randomValue())
-	case 2:
-		return kv.Delete(key)
-	case 3, 4, 5:
-		return kv.Incr(key, w.rng.Int64N(20)-5)
-	case 6:
-		return kv.Append(key, w.randomValue())
-	case 7:
-		return kv.WriteAt(key, w.rng.Int64N(3000), w.randomValue())
-	case 8:
-		return kv.Truncate(key, w.rng.Int64N(2000))
-	case 9:
-		return kv.Set(key, w.randomValue()).IfVersion(w.history.lastSeen[key])
-	case 10:
-		return kv.ExpectAbsent(key)
-	case 11:
-		return kv.Set(key, w.randomValue()).WithTTL(ttl)
-	case 12:
-		return kv.Expire(key, ttl)
-	}
-	return kv.Set(key, w.randomValue())
 }
 
 // submit sends c to m, and calls then when it has ended, one way or another.

@@ -20,6 +20,7 @@ type fault struct {
 var faults = []fault{
 	{"kill", func(_ *world, s *slave, d time.Duration) { s.stop(s.disk.Kill, d) }},
 	{"power cut", func(_ *world, s *slave, d time.Duration) { s.stop(s.disk.PowerCut, d) }},
+	{"clean restart", func(_ *world, s *slave, d time.Duration) { s.restartCleanly(d) }},
 	{"power cut in an I/O", func(w *world, s *slave, _ time.Duration) {
 		s.abused = true
 		s.disk.CutPowerAt(s.disk.IOs() + w.rng.IntN(12))
@@ -34,7 +35,7 @@ var faults = []fault{
 		w.after(2*d, func() { s.disk.SetLimit(0) })
 	}},
 	{"full store", func(w *world, s *slave, d time.Duration) {
-		s.restartWith(smallCapacity)
+		s.restartWith(max(smallCapacity, 8*segmentSize(w.shape.geometry)))
 		w.while(&w.bulky, longestFault/2+d)
 		w.after(longestFault/2+d, func() { s.restartWith(0) })
 	}},
@@ -215,6 +216,9 @@ func (s *slave) damageTail() {
 		last = r
 		return nil
 	}))
+	if last.File == "" { // the log has just been cleared
+		return
+	}
 	s.rotten = true
 	s.w.must(s.disk.FlipBit(last.File, last.Offset+int64(s.w.rng.IntN(20)), s.w.rng.IntN(8)))
 }

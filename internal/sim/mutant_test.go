@@ -16,14 +16,15 @@ import (
 
 var mutantSeeds = flag.Uint64("mutants", 0, "build each mutant, and give the simulator this many seeds to catch it")
 
-// A mutant is package tpc without one of its safeguards. Where another would
+// A mutant is a package without one of its safeguards. Where another would
 // hide the omission, that one goes too.
 type mutant struct {
 	name  string
 	edits []edit
 }
 
-// An edit replaces text that occurs once in a file of package tpc.
+// An edit replaces text that occurs once in the files that match a pattern. The
+// pattern is relative to package tpc.
 type edit struct{ file, old, new string }
 
 var mutants = []mutant{
@@ -67,15 +68,23 @@ var mutants = []mutant{
 func (m mutant) sources(t *testing.T) map[string]string {
 	files := map[string]string{}
 	for _, e := range m.edits {
-		path, err := filepath.Abs(filepath.Join("..", "tpc", e.file))
+		pattern, err := filepath.Abs(filepath.Join("..", "tpc", e.file))
 		check(t, err)
-		original, err := os.ReadFile(path)
+		paths, err := filepath.Glob(pattern)
 		check(t, err)
-		source := cmp.Or(files[path], string(original))
-		if n := strings.Count(source, e.old); n != 1 {
-			t.Fatalf("%s: tpc/%s has %q %d times, and should have it once", m.name, e.file, e.old, n)
+		found := 0
+		for _, path := range paths {
+			original, err := os.ReadFile(path)
+			check(t, err)
+			source := cmp.Or(files[path], string(original))
+			if n := strings.Count(source, e.old); n > 0 {
+				found += n
+				files[path] = strings.Replace(source, e.old, e.new, 1)
+			}
 		}
-		files[path] = strings.Replace(source, e.old, e.new, 1)
+		if found != 1 {
+			t.Fatalf("%s: %s has %q %d times, and should have it once", m.name, e.file, e.old, found)
+		}
 	}
 	return files
 }
@@ -105,6 +114,7 @@ func TestEveryMutantFitsTheSource(t *testing.T) {
 	for _, m := range mutants {
 		m.sources(t)
 	}
+	deadCellMutant.sources(t)
 }
 
 // A panic is not a catch: it shows a clumsy mutant, and not a check at work.

@@ -44,8 +44,8 @@ func (r *replay) checkRealTime() {
 			g.link(i, moment(s.ended))
 		}
 	}
-	for k := range r.shape.keys {
-		r.linkConflicts(g, keyName(k))
+	for _, key := range r.load.keys {
+		r.linkConflicts(g, key)
 	}
 	if i := g.firstStuck(); i >= 0 {
 		r.fail("no serial order agrees with real time, from %+v on", r.steps[i])

@@ -8,20 +8,28 @@
 package sim
 
 import (
+	"cmp"
 	"container/heap"
 	"fmt"
 	"io"
 	"math/rand/v2"
 	"time"
 
+	"github.com/tpckv/tpckv/internal/awkward"
 	"github.com/tpckv/tpckv/internal/tpc"
+	"github.com/tpckv/tpckv/storage"
 )
 
 // A Summary says what a run did, so that a test can tell that it did something.
 type Summary struct {
 	Committed int
-	Events    map[string]int // the coordinators', by kind
-	Digest    uint64         // of every frame and its time: equal for equal seeds
+	Events    map[string]int             // the coordinators', by kind
+	Moved     map[storage.Geometry]int64 // bytes that the cleaners moved
+	Digest    uint64                     // of every frame and its time: equal for equal seeds
+}
+
+func newSummary() Summary {
+	return Summary{Events: map[string]int{}, Moved: map[storage.Geometry]int64{}}
 }
 
 // Run simulates the cluster that seed describes, and returns the first broken
@@ -29,9 +37,11 @@ type Summary struct {
 func Run(seed uint64, log io.Writer) (Summary, error) {
 	rng := rand.New(rand.NewPCG(seed, 0))
 	w := newWorld(rng, randomShape(rng), log)
+	w.drawLoad(awkward.New(seed))
 	err := w.play(func() {
 		w.awaitHealth()
 		w.startClients()
+		w.startUpkeep()
 		w.storm(w.between(time.Second, 4*time.Second))
 		w.heal()
 		if w.shape.replicas > 1 {
@@ -47,6 +57,7 @@ type shape struct {
 	partitions, slaves, replicas, minCopies int
 	keys, clients                           int
 	cacheSize                               int64
+	geometry                                storage.Geometry
 }
 
 func randomShape(rng *rand.Rand) shape {
@@ -57,6 +68,7 @@ func randomShape(rng *rand.Rand) shape {
 		clients:    2 + rng.IntN(5),
 		cacheSize:  []int64{-1, 2 << 10, 1 << 20}[rng.IntN(3)],
 	}
+	s.geometry = geometries.Pick(rng)
 	s.slaves = s.replicas + rng.IntN(3)
 	if s.minCopies = 1 + rng.IntN(s.replicas); s.replicas == 3 && rng.IntN(2) == 0 {
 		s.minCopies = 2 // the default, in which one slave can be read and two can evict
@@ -71,10 +83,13 @@ const (
 	grace   = 400 * time.Millisecond
 )
 
+// copyChunk is small, so that a copy carries many values in several parts.
+const copyChunk = 700
+
 func (s shape) config() tpc.Config {
 	return tpc.Config{
 		Silence: silence, Stall: 2 * silence, Grace: grace, ReplaceAfter: 4 * silence,
-		CopyRate: 1 << 20, CopyChunk: 700, CacheSize: s.cacheSize,
+		CopyRate: 1 << 20, CopyChunk: copyChunk, CacheSize: s.cacheSize,
 	}
 }
 
@@ -96,6 +111,7 @@ type world struct {
 	slaves  []*slave
 	network
 	workload
+	load        load
 	aftershocks float64 // the chance of a blackout at each delicate moment
 
 	history history
@@ -112,7 +128,9 @@ type narrator interface {
 }
 
 func newWorld(rng *rand.Rand, s shape, log io.Writer) *world {
-	w := &world{rng: rng, shape: s, log: log, history: newHistory(), summary: Summary{Events: map[string]int{}}}
+	s.geometry = cmp.Or(s.geometry, geometries[0].Value)
+	w := &world{rng: rng, shape: s, log: log, history: newHistory(), summary: newSummary()}
+	w.load = plainLoad(s.keys)
 	w.catalog = &tpc.Catalog{Cluster: "sim", Partitions: s.partitions, Replicas: s.replicas, MinCopies: s.minCopies, Slaves: s.slaves}
 	return w
 }

@@ -31,7 +31,7 @@ func TestSeeds(t *testing.T) {
 		failed  atomic.Bool
 		mu      sync.Mutex
 		workers sync.WaitGroup
-		total   = Summary{Events: map[string]int{}}
+		total   = newSummary()
 	)
 	for range runtime.GOMAXPROCS(0) {
 		workers.Go(func() {
@@ -45,6 +45,9 @@ func TestSeeds(t *testing.T) {
 				for what, count := range summary.Events {
 					total.Events[what] += count
 				}
+				for geometry, moved := range summary.Moved {
+					total.Moved[geometry] += moved
+				}
 				mu.Unlock()
 			}
 		})
@@ -54,6 +57,12 @@ func TestSeeds(t *testing.T) {
 	for _, what := range []string{"slave evicted", "slave in sync", "slave lost data", "slave replaced", "slave released", "slave full", "batch recovered"} {
 		if total.Events[what] == 0 && *seeds >= 100 && !t.Failed() {
 			t.Errorf("no run got as far as %q", what)
+		}
+	}
+	for i, g := range geometries {
+		t.Logf("geometry %d: the cleaners moved %d bytes", i, total.Moved[g.Value])
+		if total.Moved[g.Value] == 0 && *seeds >= 100 && !t.Failed() {
+			t.Errorf("no cleaner moved anything in %+v", g.Value)
 		}
 	}
 }

@@ -46,12 +46,8 @@ func (w *world) addSlave() *slave {
 	return s
 }
 
-// storage is small, so that a short run rotates the log, takes checkpoints and
-// cleans segments.
 func (s *slave) storage() storage.Options {
-	return storage.Options{FS: s.disk, Manual: true, Capacity: s.capacity, Geometry: storage.Geometry{
-		BlockSize: 512, SegmentBlocks: 16, LogFileSize: 8 << 10, CheckpointBytes: 16 << 10, LogLimit: 256 << 10,
-	}}
+	return storage.Options{FS: s.disk, Manual: true, Capacity: s.capacity, Geometry: s.w.shape.geometry}
 }
 
 func (s *slave) start() {
