@@ -14,6 +14,7 @@ import (
 	"encoding/binary"
 	"errors"
 	"io"
+	"syscall"
 )
 
 var (
@@ -22,6 +23,12 @@ var (
 	// ErrNoSpace means that the disk, or the user's quota, is full.
 	ErrNoSpace = errors.New("no space left on the disk")
 )
+
+// Unreadable reports whether the error of a read says that the bytes are lost:
+// the disk has a bad sector there, or the file system's own checksum fails.
+func Unreadable(err error) bool {
+	return errors.Is(err, syscall.EIO) || errors.Is(err, syscall.EBADMSG)
+}
 
 // Mode says how a file is opened.
 type Mode int
@@ -75,6 +82,15 @@ type File interface {
 	PunchHole(off, n int64) error
 	// Allocated returns the bytes that the file takes on the disk.
 	Allocated() (int64, error)
+}
+
+// DropCache asks that the next read of a range come from the disk itself, so
+// that it shows damage which the cache would hide until a restart. It does
+// nothing unless file has a method DropCache, as those of [OS] do on Linux.
+func DropCache(file File, off, n int64) {
+	if cached, ok := file.(interface{ DropCache(off, n int64) }); ok {
+		cached.DropCache(off, n)
+	}
 }
 
 // Random returns a number for a salt or an identity to be stored on fsys. It

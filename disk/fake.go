@@ -172,24 +172,6 @@ func (f *Fake) Uint64() uint64 {
 	return f.rng.Uint64()
 }
 
-// FlipBit inverts a bit, 0 to 7, of the byte at off, both as read and as
-// stored. It is not an I/O.
-func (f *Fake) FlipBit(path string, off int64, bit int) error {
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	n := f.names.visible[clean(path)]
-	if n == nil {
-		return pathError("flip", path, fs.ErrNotExist)
-	}
-	if off < 0 || off >= n.visible.size || bit < 0 || bit > 7 {
-		return pathError("flip", path, fs.ErrInvalid)
-	}
-	defer f.account(n, n.visible.allocated())
-	n.visible.flip(off, bit)
-	n.durable.flip(off, bit)
-	return nil
-}
-
 // Clone returns an independent copy of the disk as [Fake.Kill] would leave it,
 // with the same counters, limit and random state, and no hook. The two share
 // their bytes until either writes.

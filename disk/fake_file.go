@@ -19,6 +19,9 @@ func (h *fakeFile) ReadAt(p []byte, off int64) (n int, err error) {
 		if off < 0 {
 			return fs.ErrInvalid
 		}
+		if err := h.node.checkRead(off, min(off+int64(len(p)), h.node.visible.size)); err != nil {
+			return err
+		}
 		n = int(min(int64(len(p)), max(h.node.visible.size-off, 0)))
 		h.node.visible.read(p[:n], off)
 		return nil
@@ -32,6 +35,9 @@ func (h *fakeFile) ReadAt(p []byte, off int64) (n int, err error) {
 func (h *fakeFile) WriteAt(p []byte, off int64) (n int, err error) {
 	write := func(p []byte) error {
 		if err := h.writable(off, int64(len(p))); err != nil {
+			return err
+		}
+		if err := h.node.checkWrite(off, off+int64(len(p))); err != nil {
 			return err
 		}
 		n = int(h.fitting(off, int64(len(p))))
@@ -104,6 +110,12 @@ func (h *fakeFile) fitting(off, n int64) int64 {
 func (h *fakeFile) change(c change) {
 	defer h.fs.account(h.node, h.node.visible.allocated())
 	c.apply(&h.node.visible)
+	switch c.kind {
+	case OpWrite, OpPunch:
+		h.node.replaceSectors(c.off, c.off+c.n)
+	case OpTruncate:
+		h.node.replaceSectors(c.off, unlimited)
+	}
 	h.node.unsynced = append(h.node.unsynced, c)
 }
 

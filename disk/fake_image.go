@@ -68,6 +68,17 @@ func (im *image) flip(off int64, bit int) {
 	}
 }
 
+// zero clears a range, and leaves the size and the holes as they are.
+func (im *image) zero(off, end int64) {
+	for off < end {
+		n := min(end-off, blockSize-off%blockSize)
+		if im.blocks[off/blockSize] != nil {
+			im.patch(zeroBlock[:n], off)
+		}
+		off += n
+	}
+}
+
 func (im *image) allocate(off, end int64) {
 	for i := off / blockSize; i*blockSize < end; i++ {
 		im.blocks[i] = im.block(i)

@@ -12,6 +12,7 @@ type inode struct {
 	visible, durable image
 	unsynced         []change
 	removed          bool
+	badSectors       []int64
 }
 
 func newInode() *inode {
@@ -19,7 +20,7 @@ func newInode() *inode {
 }
 
 func (n *inode) clone() *inode {
-	return &inode{n.visible.clone(), n.durable.clone(), slices.Clone(n.unsynced), n.removed}
+	return &inode{n.visible.clone(), n.durable.clone(), slices.Clone(n.unsynced), n.removed, slices.Clone(n.badSectors)}
 }
 
 func (n *inode) sync() {

@@ -18,3 +18,8 @@ func (f osFile) punchHole(off, n int64) error {
 func (f osFile) startWriteOut(off, n int64) {
 	_ = f.control("write out", func(fd int) error { return unix.SyncFileRange(fd, off, n, unix.SYNC_FILE_RANGE_WRITE) })
 }
+
+// DropCache is advice, so a failure changes nothing.
+func (f osFile) DropCache(off, n int64) {
+	_ = f.control("advise", func(fd int) error { return unix.Fadvise(fd, off, n, unix.FADV_DONTNEED) })
+}

@@ -7,6 +7,7 @@ import (
 	"slices"
 
 	"github.com/tpckv/tpckv/storage/internal/segment"
+	"github.com/tpckv/tpckv/wal"
 )
 
 // A Fault is damage that [Check] found.
@@ -17,6 +18,11 @@ type Fault struct {
 	Name   string // of the one file that it costs, if OneFile
 	// OneFile says that the store works, and that replacing or deleting Name mends it.
 	OneFile bool
+	// Repairable says that it costs nothing: the store opens with all its files,
+	// and repairs the place by itself.
+	Repairable bool
+	// Repaired says that [Store.Scrub] has done so.
+	Repaired bool
 }
 
 func (f Fault) String() string {
@@ -64,10 +70,19 @@ func (r *Report) note(err error, f *file) error {
 	if f != nil {
 		fault.Name, fault.OneFile = f.name(), true
 	}
-	if n := len(r.Faults); !slices.Contains(r.Faults[max(0, n-4):], fault) {
+	r.add(fault)
+	return nil
+}
+
+// add leaves out a fault that has been met before by another way.
+func (r *Report) add(fault Fault) {
+	recent := r.Faults
+	if fault.OneFile { // there may be very many of these, and they come together
+		recent = recent[max(0, len(recent)-4):]
+	}
+	if !slices.ContainsFunc(recent, func(f Fault) bool { return f.File == fault.File && f.Offset == fault.Offset && f.Name == fault.Name }) {
 		r.Faults = append(r.Faults, fault)
 	}
-	return nil
 }
 
 // Check verifies every structure and checksum that the store in dir relies on,
@@ -80,35 +95,52 @@ func Check(dir string, opts Options) (Report, error) {
 	if err != nil {
 		return r, err
 	}
-	if err = r.checkLog(s); err == nil {
-		err = r.note(r.checkStore(s), nil)
+	err = r.note(r.checkStore(s), nil)
+	var needed wal.Position
+	if s.cells != nil {
+		needed = wal.Position(s.cells.Mark())
+		for _, d := range s.cells.TakeFaults() {
+			r.add(harmless(d))
+		}
+	}
+	if err == nil {
+		err = r.checkLog(s, needed)
 	}
 	return r, errors.Join(err, s.release())
 }
 
-func (r *Report) checkLog(s *Store) error {
-	summary, err := scanLog(s.dir, s.opts.FS, func(LogRecord) error {
+// checkLog reads every record, of which the store needs those from a position on.
+func (r *Report) checkLog(s *Store, needed wal.Position) error {
+	found, err := wal.Salvage(s.opts.FS, logDir(s.dir), needed, func(record wal.Record) error {
 		r.LogRecords++
+		if decodeRecord(record.Data) == nil {
+			r.add(Fault{File: record.File, Offset: record.Offset, Reason: "a record cannot be decoded"})
+		}
+		return nil
+	}, func(gap wal.Gap) error {
+		fault := harmless(fromLog(gap.Damage))
+		fault.Repairable = gap.To <= needed
+		r.add(fault)
 		return nil
 	})
-	r.TornBytes = summary.Torn
-	if d := summary.ControlDamage; summary.ControlTorn {
+	r.TornBytes = found.Torn
+	if d := found.ControlDamage; found.ControlTorn {
 		r.Interrupted = append(r.Interrupted, Fault{File: d.File, Offset: d.Offset, Reason: "a copy of the log's control state is half written"})
 	} else if d != nil {
-		_ = r.note(d, nil) // it is damage
+		r.add(harmless(fromLog(d)))
 	}
-	if errors.Is(err, fs.ErrNotExist) { // opening says whether that is a loss
+	for _, d := range found.Flaws {
+		r.add(harmless(fromLog(d)))
+	}
+	if errors.Is(err, fs.ErrNotExist) { // opening has said whether that is a loss
 		return nil
 	}
-	return r.note(err, nil)
+	return err
 }
 
 func (r *Report) checkStore(s *Store) error {
 	err := s.openFiles()
 	if s.cells != nil {
-		for _, d := range s.cells.Faults() {
-			_ = r.note(d, nil) // it is damage
-		}
 		for _, d := range s.cells.Torn() {
 			r.Interrupted = append(r.Interrupted, Fault{File: d.File, Offset: d.Offset, Reason: d.Reason})
 		}
@@ -119,6 +151,11 @@ func (r *Report) checkStore(s *Store) error {
 	// Cell storage can be checked without the log.
 	if err := s.loadCells(); err != nil {
 		return err
+	}
+	for n := range s.cells.Segments() {
+		if _, err := s.cells.ScrubSegment(n); err != nil {
+			return err
+		}
 	}
 	if err := r.checkCells(s); err != nil || s.log == nil {
 		return err

@@ -45,9 +45,13 @@ type DamageError = segment.Damage
 // asDamage gives the log's damage the same type as that of cell storage.
 func asDamage(err error) error {
 	if d, ok := errors.AsType[*wal.DamageError](err); ok {
-		return &DamageError{File: d.File, Offset: d.Offset, Reason: d.Reason}
+		return fromLog(d)
 	}
 	return err
+}
+
+func fromLog(d *wal.DamageError) *DamageError {
+	return &DamageError{File: d.File, Offset: d.Offset, Reason: d.Reason}
 }
 
 // A fileError names the file that an error is about. Misses are common, so it

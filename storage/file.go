@@ -141,12 +141,17 @@ func (f *file) draft(writes []tree.Write) tree.Draft {
 	return d
 }
 
-// storedBase returns the stored version that f is, or is made from, if any.
-func (f *file) storedBase() tree.File {
+// stored returns the stored version that f is, or is made from, or else nil.
+func (f *file) stored() *file {
 	for f.delta() != nil {
 		f = f.delta().base
 	}
-	if f == nil {
+	return f
+}
+
+// storedBase is stored, as the trees know it.
+func (f *file) storedBase() tree.File {
+	if f = f.stored(); f == nil {
 		return tree.File{}
 	}
 	return tree.File{Inode: f.inode, Size: f.size()}

@@ -13,8 +13,9 @@ import (
 	"github.com/tpckv/tpckv/wal"
 )
 
-func logDir(dir string) string    { return filepath.Join(dir, "log") }
-func cellsPath(dir string) string { return filepath.Join(dir, "cells.img") }
+func logDir(dir string) string      { return filepath.Join(dir, "log") }
+func controlPath(dir string) string { return filepath.Join(logDir(dir), "control") }
+func cellsPath(dir string) string   { return filepath.Join(dir, "cells.img") }
 
 // Open opens the store in dir, or makes one, and recovers from any crash. It
 // locks dir, or fails at once with [disk.ErrLocked].
@@ -33,6 +34,9 @@ func Open(dir string, opts Options) (*Store, error) {
 		if err = s.renewPromises(); err == nil {
 			err = s.cells.SortFree()
 		}
+	}
+	if err == nil && !opts.ReadOnly {
+		err = s.repairAtOpen()
 	}
 	if err == nil {
 		err = s.measureDisk()
@@ -76,15 +80,17 @@ func (s *Store) loadCheckpoint() error {
 	if err := s.openFiles(); err != nil {
 		return err
 	}
+	// Only now is it known that neither part has a newer format.
+	if !s.opts.ReadOnly {
+		if err := s.cells.Secure(s.opts.FS); err != nil {
+			return err
+		}
+	}
 	return s.loadCells()
 }
 
 func (s *Store) loadCells() error {
-	s.cells.HoldBallast(s.opts.ballast())
-	s.trees, s.epoch = tree.New(s.cells), s.cells.NextEpoch()
-	s.maxMeta = min(MaxMeta, s.opts.Geometry.BlockSize/8)
-	s.maxName = min(MaxName, s.trees.MaxLabel()-labelFields-s.maxMeta)
-
+	s.useCells()
 	p, ok := decodePayload(s.cells.Payload())
 	if !ok {
 		return &DamageError{File: cellsPath(s.dir), Reason: "the payload of the checkpoint cannot be decoded"}
@@ -94,12 +100,24 @@ func (s *Store) loadCells() error {
 			return err
 		}
 	}
+	s.usePayload(p)
+	return s.loadIndex()
+}
+
+func (s *Store) useCells() {
+	s.cells.HoldBallast(s.opts.ballast())
+	s.cells.SetLabeler(s.labelsFromMemory)
+	s.trees, s.epoch = tree.New(s.cells), s.cells.NextEpoch()
+	s.maxMeta = min(MaxMeta, s.opts.Geometry.BlockSize/8)
+	s.maxName = min(MaxName, s.trees.MaxLabel()-labelFields-s.maxMeta)
+}
+
+func (s *Store) usePayload(p payload) {
 	s.recovered, s.saved, s.head, s.lastID, s.state = p.progress, p.progress, p.start, p.lastID, p.state
 	s.logStart = wal.Position(s.cells.OlderMark())
 	for id, note := range p.notes {
 		s.setNote(id, note)
 	}
-	return s.loadIndex()
 }
 
 // openFiles opens the log and cell storage. A new store gets its log first, so
@@ -119,14 +137,14 @@ func (s *Store) openFiles() (err error) {
 	if len(names) == 0 {
 		return &DamageError{File: logDir(s.dir), Reason: "the log is missing"}
 	}
-	return s.openLog(s.cells.Layout())
+	return s.openLog(s.cells.Layout(), wal.Position(s.cells.Mark()))
 }
 
-func (s *Store) openLog(l segment.Layout) (err error) {
+func (s *Store) openLog(l segment.Layout, neededFrom wal.Position) (err error) {
 	o := &s.opts
 	o.fitTo(l)
 	s.log, err = wal.Open(logDir(s.dir), wal.Options{
-		FS: o.FS, ReadOnly: o.ReadOnly, FileSize: o.Geometry.LogFileSize,
+		FS: o.FS, ReadOnly: o.ReadOnly, FileSize: o.Geometry.LogFileSize, NeededFrom: neededFrom, Parity: true,
 		// On a nearly full disk, a new file must have room for all that is buffered.
 		BufferSize: int(o.Geometry.LogFileSize / 4),
 	})
@@ -135,7 +153,7 @@ func (s *Store) openLog(l segment.Layout) (err error) {
 
 func (s *Store) createCells() (err error) {
 	o, path := &s.opts, cellsPath(s.dir)
-	if err := s.openLog(o.layout()); err != nil {
+	if err := s.openLog(o.layout(), 0); err != nil {
 		return err
 	}
 	switch {
@@ -146,7 +164,7 @@ func (s *Store) createCells() (err error) {
 	case o.ReadOnly:
 		return fmt.Errorf("%s: %w", path, fs.ErrNotExist)
 	}
-	if err := segment.Create(o.FS, path, o.layout(), o.policy()); err != nil {
+	if err := segment.Create(o.FS, path, o.layout(), o.newFormat(), o.policy()); err != nil {
 		return err
 	}
 	s.cells, err = segment.Open(o.FS, path, o.policy())

@@ -2,6 +2,7 @@ package storage
 
 import (
 	"cmp"
+	"log/slog"
 	"time"
 
 	"github.com/tpckv/tpckv/disk"
@@ -36,7 +37,18 @@ type Options struct {
 	ActionTimeout time.Duration
 	// SnapshotLifetime is how long a snapshot may last. The default is an hour.
 	SnapshotLifetime time.Duration
-	Geometry         Geometry
+	// KeepFormat leaves a store in the format that it has, and makes a new one in
+	// the first, until [Store.Upgrade]. Without it, opening a store for writing
+	// upgrades it, and older programs then refuse it.
+	KeepFormat bool
+	// ScrubRate is the most bytes a second that the store reads for [Store.Scrub]
+	// by itself, or negative for none. The default is 8 MiB.
+	ScrubRate int64
+	// ScrubPause is the rest between two such passes. The default is 10 minutes.
+	ScrubPause time.Duration
+	// Log is told of the damage that the store repairs. The default says nothing.
+	Log      *slog.Logger
+	Geometry Geometry
 }
 
 // Geometry holds sizes and thresholds. Each has a default, and those in bytes
@@ -61,22 +73,28 @@ func TinyGeometry() Geometry {
 	return Geometry{BlockSize: 512, SegmentBlocks: 6, Segments: 8, MinFreeSegments: 5, CheckpointBytes: 4096, LogFileSize: 4096}
 }
 
+// smallSegmentBlocks is the default for a store with a small capacity.
+const smallSegmentBlocks = 64
+
 func (o *Options) fillDefaults() error {
 	if o.FS == nil {
 		o.FS = disk.OS
 	}
 	o.ActionTimeout = cmp.Or(o.ActionTimeout, 30*time.Second)
 	o.SnapshotLifetime = cmp.Or(o.SnapshotLifetime, time.Hour)
+	o.ScrubRate = cmp.Or(o.ScrubRate, 8<<20)
+	o.ScrubPause = cmp.Or(o.ScrubPause, 10*time.Minute)
+	o.Log = cmp.Or(o.Log, slog.New(slog.DiscardHandler))
 	g := &o.Geometry
 	g.BlockSize = cmp.Or(g.BlockSize, 16<<10)
 	if o.Capacity > 0 && o.Capacity < 1<<30 {
-		g.SegmentBlocks = cmp.Or(g.SegmentBlocks, 64)
+		g.SegmentBlocks = cmp.Or(g.SegmentBlocks, smallSegmentBlocks)
 	}
 	g.SegmentBlocks = cmp.Or(g.SegmentBlocks, 128)
 	g.MinFreeSegments = cmp.Or(g.MinFreeSegments, 4)
 	g.DeadShare = cmp.Or(g.DeadShare, 1.0/3)
 	switch {
-	case o.Capacity < 0, o.ActionTimeout < 0, o.SnapshotLifetime < 0, g.Segments < 0,
+	case o.Capacity < 0, o.ActionTimeout < 0, o.SnapshotLifetime < 0, o.ScrubPause < 0, g.Segments < 0,
 		min(g.WriteBackBytes, g.CheckpointBytes, g.LogFileSize, g.LogLimit, g.DirectBytes, g.ResolveNote) < 0:
 		return invalid("an option is negative")
 	case g.DeadShare < 0.1 || g.DeadShare > 0.9:
@@ -102,6 +120,14 @@ func (o *Options) fitTo(l segment.Layout) {
 
 func (o *Options) layout() segment.Layout {
 	return segment.Layout{BlockSize: o.Geometry.BlockSize, SegmentBlocks: o.Geometry.SegmentBlocks}
+}
+
+// newFormat returns the format of a store that is being made.
+func (o *Options) newFormat() int {
+	if o.KeepFormat {
+		return segment.FirstFormat
+	}
+	return segment.NewestFormat
 }
 
 func (o *Options) policy() segment.Policy {

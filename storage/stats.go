@@ -1,7 +1,10 @@
 package storage
 
+import "github.com/tpckv/tpckv/wal"
+
 // Stats are a store's figures. The counters start at zero when it is opened.
 type Stats struct {
+	Format    int // of cell storage
 	Files     int
 	LiveBytes int64 // in cell storage, names and pointers included
 	DiskBytes int64 // allocated to cell storage, and records kept in the log
@@ -27,12 +30,17 @@ type Stats struct {
 
 // Stats returns the current figures, without I/O.
 func (s *Store) Stats() Stats {
-	u, head, tail := s.cells.Usage(), s.log.Head(), s.log.Tail()
-	onDisk := u.Backed + s.cells.Layout().Yield(max(0, s.diskSpace.Load()-u.Allocated))
+	var head, tail wal.Position
+	if s.log != nil { // which a salvaged store lacks
+		head, tail = s.log.Head(), s.log.Tail()
+	}
+	u := s.cells.Usage()
+	onDisk := u.Backed + s.cells.Yield(max(0, s.diskSpace.Load()-u.Allocated))
+	format := s.cells.Format()
 	s.mu.RLock()
 	defer s.mu.RUnlock()
 	return Stats{
-		Files: s.files.count, LiveBytes: u.Live, DiskBytes: u.Allocated + int64(head-tail),
+		Format: format, Files: s.files.count, LiveBytes: u.Live, DiskBytes: u.Allocated + int64(head-tail),
 		Capacity: s.opts.Capacity, Free: max(0, min(u.Unpromised, onDisk)),
 
 		LogBytes: int64(head - tail), LogHead: int64(head), LogLimit: s.opts.Geometry.LogLimit, LogComplete: tail == 0,

@@ -3,13 +3,17 @@ package storage
 import (
 	"errors"
 	"time"
+
+	"github.com/tpckv/tpckv/storage/internal/segment"
 )
 
 const (
 	// retiredBatch cleaned segments are worth checkpoints of their own.
 	retiredBatch = 16
-	// tidyInterval is how often the work is done that nothing presses for.
-	tidyInterval = 500 * time.Millisecond
+	// tickInterval is how long the log's newest records may go without parity.
+	tickInterval = 100 * time.Millisecond
+	// tidyTicks is how often the work is done that nothing presses for.
+	tidyTicks = 5
 )
 
 // An effort says how much background work is worth doing.
@@ -60,6 +64,9 @@ func (s *Store) step(e effort) (bool, error) {
 	if worked, err := s.log.Step(); worked || err != nil {
 		return worked, err
 	}
+	if s.upgradeWanted.Load() && s.cells.Format() < segment.NewestFormat {
+		return true, s.cells.Upgrade()
+	}
 	s.reclaim()
 	g := &s.opts.Geometry
 	s.mu.RLock()
@@ -74,6 +81,9 @@ func (s *Store) step(e effort) (bool, error) {
 			return true, err
 		}
 	}
+	if worked, err := s.repairStep(); worked || err != nil {
+		return worked, err
+	}
 	if cleaned, err := s.cells.Clean(false); cleaned || err != nil {
 		return cleaned, err
 	}
@@ -86,8 +96,12 @@ func (s *Store) step(e effort) (bool, error) {
 	return s.tidy(retired)
 }
 
-// tidy gives back the space of cleaned segments and of old log files.
+// tidy goes on with an upgrade, and gives back the space of cleaned segments and
+// of old log files.
 func (s *Store) tidy(retired int) (bool, error) {
+	if worked, err := s.upgradeStep(); worked || err != nil {
+		return worked, err
+	}
 	switch {
 	case retired > 0:
 		return true, s.takeCheckpoints(2)
@@ -95,10 +109,14 @@ func (s *Store) tidy(retired int) (bool, error) {
 		return true, s.checkpoint(1)
 	}
 	trimmed, err := s.cells.Trim(false)
-	if !trimmed && err == nil {
-		err = s.measureDisk()
+	if trimmed || err != nil {
+		s.repair.noRoom = false
+		return trimmed, err
 	}
-	return trimmed, err
+	if err := s.log.Protect(); err != nil {
+		return false, err
+	}
+	return false, s.measureDisk()
 }
 
 // freeLog takes one step towards room for a record of size bytes.
@@ -183,8 +201,10 @@ func (s *Store) wakeWorker() {
 
 // runWorker does background work until the store closes or fails.
 func (s *Store) runWorker() {
-	ticker := time.NewTicker(tidyInterval)
+	ticker := time.NewTicker(tickInterval)
 	defer ticker.Stop()
+	var scrub scrubPace
+	ticks := 0
 	for e := thorough; ; {
 		worked, err := s.stepWith(e)
 		if err != nil {
@@ -205,7 +225,14 @@ func (s *Store) runWorker() {
 		case <-s.wake:
 			e = pressing
 		case <-ticker.C:
-			e = thorough
+			if s.checked(s.log.Protect()) != nil || s.scrubIfDue(&scrub) != nil {
+				return
+			}
+			ticks++
+			e = pressing
+			if ticks%tidyTicks == 0 {
+				e = thorough
+			}
 		}
 	}
 }

@@ -12,9 +12,9 @@
 // memory, in order, and values are on disk.
 //
 // A crash keeps a prefix of the log that includes all that was synced. Damaged
-// bytes are never returned: a damaged block costs the bytes under it, and damage
-// that puts the names in doubt fails [Open]. In cell storage one flipped bit
-// costs nothing, unless it is in a file's own bytes.
+// bytes are never returned. A bad sector costs the values that lay on it, and
+// parity makes up for whatever else did. Worse damage, which puts the names in
+// doubt, fails [Open], and [Salvage] then reads what is left.
 package storage
 
 import (
@@ -44,12 +44,13 @@ type Store struct {
 
 	recovered progress // of the checkpoint that Open began from
 
-	failure   atomic.Pointer[error]
-	halted    chan struct{} // closed by a failure or by Close
-	halt      func()
-	wake      chan struct{} // tells the background goroutine of work
-	worker    sync.WaitGroup
-	diskSpace atomic.Int64 // free, or taken by cell storage
+	failure       atomic.Pointer[error]
+	halted        chan struct{} // closed by a failure or by Close
+	halt          func()
+	wake          chan struct{} // tells the background goroutine of work
+	worker        sync.WaitGroup
+	upgradeWanted atomic.Bool
+	diskSpace     atomic.Int64 // free, or taken by cell storage
 
 	// stepMu lets one goroutine at a time do background work. Only a writer who
 	// must wait for room needs it.
@@ -58,6 +59,7 @@ type Store struct {
 	futile  int      // steps taken to make room since there last was some
 	label   []byte
 	written []stored
+	repair  repairState
 
 	// logMu makes the order of records the order of their effects.
 	logMu    sync.Mutex
@@ -146,7 +148,12 @@ func (s *Store) LastID() kv.Version {
 
 // Cuts returns how many times the log has cut a torn tail. If it has risen, the
 // last records that were synced before the crash may be gone.
-func (s *Store) Cuts() uint64 { return s.log.Cuts() }
+func (s *Store) Cuts() uint64 {
+	if s.log == nil { // which a salvaged store lacks
+		return 0
+	}
+	return s.log.Cuts()
+}
 
 // SetState replaces a small blob that the store keeps for the caller. It is
 // logged in order with everything else and not synced, and needs no capacity.

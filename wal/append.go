@@ -173,7 +173,7 @@ func (l *Log) write(n int) error {
 	if err := l.stamp(l.inFlight[:n]); err != nil {
 		return err
 	}
-	if _, err := l.active.file.WriteAt(l.inFlight[:n], off); err != nil {
+	if err := l.active.write(l.inFlight[:n], off); err != nil {
 		return err
 	}
 	l.mu.Lock()
@@ -206,6 +206,12 @@ func (l *Log) syncActive() error {
 	}
 	if err := l.active.file.Sync(); err != nil {
 		return err
+	}
+	// The label cannot show that a file which has outgrown it is cut short.
+	if a := l.active; a.made > 0 && a.offset(l.written) > a.made {
+		if err := l.control.noteSynced(l.written); err != nil {
+			return err
+		}
 	}
 	l.mu.Lock()
 	defer l.mu.Unlock()

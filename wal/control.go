@@ -5,6 +5,7 @@ import (
 	"sync"
 
 	"github.com/tpckv/tpckv/disk"
+	"github.com/tpckv/tpckv/internal/sector"
 )
 
 // secondCopy is the offset of the state's second copy, in a block of its own.
@@ -32,22 +33,35 @@ type controlCopy struct {
 	torn  bool         // a crash during its writing would explain that
 }
 
+// summary returns what the control file adds to a Summary.
+func (c controlCopy) summary() Summary {
+	return Summary{Tail: c.tail, Head: c.tail, Cuts: c.cuts, ControlDamage: c.other, ControlTorn: c.torn}
+}
+
 func readControl(file disk.File, path string) (controlCopy, error) {
 	b := make([]byte, secondCopy+labelSize)
-	if err := readPadded(file, b, 0); err != nil {
+	unreadable, err := sector.ReadAround(file, b, 0)
+	if err != nil {
 		return controlCopy{}, err
 	}
-	first, firstErr := decodeState(b, path, 0)
-	second, secondErr := decodeState(b[secondCopy:], path, secondCopy)
+	decode := func(off int64) (state, error) {
+		if unreadable.Overlaps(off, off+labelSize) {
+			return state{}, &DamageError{path, off, reasonUnreadable}
+		}
+		return decodeState(b[off:], path, off)
+	}
+	torn := func(off int64) bool { return !unreadable.Overlaps(off, off+labelSize) && looksTorn(b[off:]) }
+	first, firstErr := decode(0)
+	second, secondErr := decode(secondCopy)
 	var damage *DamageError
 	switch {
 	case firstErr == nil:
 		errors.As(secondErr, &damage)
-		return controlCopy{first, 0, damage, damage != nil && looksTorn(b[secondCopy:])}, nil
+		return controlCopy{first, 0, damage, damage != nil && torn(secondCopy)}, nil
 	case !errors.As(firstErr, &damage):
 		return controlCopy{}, firstErr
 	}
-	return controlCopy{second, secondCopy, damage, looksTorn(b[:labelSize])}, secondErr
+	return controlCopy{second, secondCopy, damage, torn(0)}, secondErr
 }
 
 // looksTorn reports whether a bad copy is more than one bit away from a good one.
@@ -67,7 +81,7 @@ func looksTorn(b []byte) bool {
 // createControl makes the control file of a new log, all at once.
 func createControl(d directory) error {
 	label := state{salt: disk.Random(d.fs)}.encode()
-	b := make([]byte, secondCopy+labelSize)
+	b := make([]byte, secondCopy+sector.PageSize)
 	copy(b, label)
 	copy(b[secondCopy:], label)
 	file, err := d.fs.Open(d.join(spareName), disk.Create)
@@ -103,10 +117,38 @@ func (c *control) noteNewest(base Position) error {
 	return c.write(0)
 }
 
+// noteSynced records that the log is synced up to a position, in the same way.
+func (c *control) noteSynced(synced Position) error {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.state.synced = synced
+	return c.write(0)
+}
+
+// verify reads both copies from the disk, and writes them again if one is bad.
+func (c *control) verify(path string) (*DamageError, error) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	disk.DropCache(c.file, 0, 2*secondCopy)
+	found, err := readControl(c.file, path)
+	damage, bothBad := asDamage(err)
+	if !bothBad {
+		damage = found.other
+	}
+	if damage == nil {
+		return nil, err
+	}
+	// The bad copy goes first, so that a crash cannot leave both bad.
+	return damage, c.write(secondCopy-found.off, found.off)
+}
+
+// write writes whole pages, which also replaces a bad sector.
 func (c *control) write(offsets ...int64) error {
+	page := make([]byte, sector.PageSize)
+	copy(page, c.state.encode())
 	for _, off := range offsets {
 		if c.failure == nil {
-			c.failure = writeAndSync(c.file, c.state.encode(), off)
+			c.failure = writeAndSync(c.file, page, off)
 		}
 	}
 	return c.failure

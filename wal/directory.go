@@ -27,6 +27,8 @@ type directory struct {
 
 func fileName(base Position) string { return fmt.Sprintf("%016x.log", uint64(base)) }
 
+func parityName(base Position) string { return fmt.Sprintf("%016x.parity", uint64(base)) }
+
 func (d directory) join(name string) string { return filepath.Join(d.path, name) }
 
 func (d directory) file(base Position) string { return d.join(fileName(base)) }
@@ -63,6 +65,15 @@ func (d directory) remove(name string) error {
 	return nil
 }
 
+// removeFile removes a log file and its parity. The parity goes first, or a crash
+// could leave it behind for ever.
+func (d directory) removeFile(base Position) error {
+	if err := d.remove(parityName(base)); err != nil {
+		return err
+	}
+	return d.remove(fileName(base))
+}
+
 // open opens a log file that must exist.
 func (d directory) open(base Position, mode disk.Mode) (disk.File, error) {
 	file, err := d.fs.Open(d.file(base), mode)
@@ -77,11 +88,13 @@ type inventory struct {
 	control controlCopy
 	bases   []Position // the log's files; none if its first Open never finished
 	freed   []Position // files that Free did not get to remove
+	flaws   []*DamageError
 }
 
 // survey checks that the files which the control file calls for are all there
-// and belong together. It does not read their records.
-func (d *directory) survey(control disk.File) (inv inventory, err error) {
+// and belong together. It does not read their records. What is wrong before the
+// position needed is only a flaw.
+func (d *directory) survey(control disk.File, needed Position) (inv inventory, err error) {
 	if inv.control, err = readControl(control, d.join(controlName)); err != nil {
 		return inv, err
 	}
@@ -90,44 +103,39 @@ func (d *directory) survey(control disk.File) (inv inventory, err error) {
 	if err != nil || (len(all) == 0 && inv.control.run == 0) {
 		return inv, err
 	}
-	for _, base := range []Position{inv.control.tail, max(inv.control.newest, inv.control.tail)} {
-		if !slices.Contains(all, base) {
-			return inv, missing(d.file(base))
-		}
+	if newest := max(inv.control.newest, inv.control.tail); !slices.Contains(all, newest) {
+		return inv, missing(d.file(newest))
 	}
-	first := slices.Index(all, inv.control.tail)
+	first, _ := slices.BinarySearch(all, inv.control.tail)
 	inv.freed, inv.bases = all[:first], all[first:]
 	for i, base := range inv.bases {
-		h, err := d.readHeader(base)
-		if err != nil {
+		err := d.checkFile(inv, i)
+		// A label may share a sector with records that are needed, but those have
+		// checksums of their own.
+		if damage, ok := asDamage(err); ok && needed > 0 && base <= needed {
+			inv.flaws = append(inv.flaws, damage)
+		} else if err != nil {
 			return inv, err
-		}
-		if i > 0 && h.previous != inv.bases[i-1] {
-			return inv, missing(d.file(h.previous))
 		}
 	}
 	return inv, nil
 }
 
-func (d directory) readHeader(base Position) (fileHeader, error) {
-	file, err := d.open(base, disk.ReadOnly)
+// checkFile checks the label of file number i, and that no file is missing before it.
+func (d directory) checkFile(inv inventory, i int) error {
+	if i == 0 && inv.bases[0] != inv.control.tail {
+		return missing(d.file(inv.control.tail))
+	}
+	r, err := d.openReader(inv.bases[i])
 	if err != nil {
-		return fileHeader{}, err
+		return err
 	}
-	defer file.Close()
-	b := make([]byte, labelSize)
-	if err := readPadded(file, b, 0); err != nil {
-		return fileHeader{}, err
+	defer r.file.Close()
+	h, err := r.header()
+	if err == nil && i > 0 && h.previous != inv.bases[i-1] {
+		return missing(d.file(h.previous))
 	}
-	h, err := decodeFileHeader(b, d.file(base))
-	switch {
-	case err != nil:
-	case h.salt != d.salt:
-		err = &DamageError{File: d.file(base), Reason: "the file belongs to another log"}
-	case h.base != base:
-		err = &DamageError{File: d.file(base), Reason: "the file was written as " + fileName(h.base)}
-	}
-	return h, err
+	return err
 }
 
 // openControl opens the control file. The error matches fs.ErrNotExist if there

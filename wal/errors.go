@@ -3,6 +3,7 @@ package wal
 import (
 	"errors"
 	"fmt"
+	"slices"
 )
 
 var (
@@ -33,6 +34,25 @@ type DamageError struct {
 func (e *DamageError) Error() string {
 	return fmt.Sprintf("log file %s is damaged at offset %d: %s", e.File, e.Offset, e.Reason)
 }
+
+func asDamage(err error) (*DamageError, bool) { return errors.AsType[*DamageError](err) }
+
+func isDamage(err error) bool {
+	_, ok := asDamage(err)
+	return ok
+}
+
+// appendNew appends the damage at places that list does not have yet.
+func appendNew(list []*DamageError, more ...*DamageError) []*DamageError {
+	for _, d := range more {
+		if !slices.ContainsFunc(list, func(old *DamageError) bool { return old.File == d.File && old.Offset == d.Offset }) {
+			list = append(list, d)
+		}
+	}
+	return list
+}
+
+const reasonUnreadable = "the disk cannot read it"
 
 func missing(path string) error { return &DamageError{File: path, Reason: "the file is missing"} }
 

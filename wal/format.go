@@ -17,6 +17,7 @@ const (
 	formatVersion = 1
 	fileMagic     = "tpckvLOG"
 	controlMagic  = "tpckvCTL"
+	parityMagic   = "tpckvPAR"
 	labelSize     = 64
 )
 
@@ -65,15 +66,16 @@ type fileHeader struct {
 	salt     uint64
 	base     Position // of the first record; in hexadecimal, the file's name
 	previous Position // the base of the file before
+	size     int64    // that the file was made with, or 0 if unknown. It never gets shorter than that.
 }
 
 func (h fileHeader) encode() []byte {
-	return encodeLabel(fileMagic, h.salt, uint64(h.base), uint64(h.previous))
+	return encodeLabel(fileMagic, h.salt, uint64(h.base), uint64(h.previous), uint64(h.size))
 }
 
 func decodeFileHeader(b []byte, path string) (fileHeader, error) {
 	f, err := decodeLabel(b, fileMagic, path, 0)
-	return fileHeader{f[0], Position(f[1]), Position(f[2])}, err
+	return fileHeader{f[0], Position(f[1]), Position(f[2]), int64(f[3])}, err
 }
 
 // state is the label in the control file, which holds it at offsets 0 and 4096.
@@ -83,16 +85,25 @@ type state struct {
 	cuts   uint64   // how many torn tails it has cut
 	tail   Position // the base of the oldest file
 	newest Position // the base of a file that exists; there may be newer ones
-	synced Position // the head at the last Open or Close
+	synced Position // all before this was synced; at least the head at the last Open or Close
+	closed bool     // Close came last, so there is no record after synced
 }
 
+// closedFlag shares a field with the run. A program that does not know the flag
+// clears it when it opens the log, as it must.
+const closedFlag = 1 << 32
+
 func (s state) encode() []byte {
-	return encodeLabel(controlMagic, s.salt, uint64(s.run), s.cuts, uint64(s.tail), uint64(s.newest), uint64(s.synced))
+	run := uint64(s.run)
+	if s.closed {
+		run |= closedFlag
+	}
+	return encodeLabel(controlMagic, s.salt, run, s.cuts, uint64(s.tail), uint64(s.newest), uint64(s.synced))
 }
 
 func decodeState(b []byte, path string, off int64) (state, error) {
 	f, err := decodeLabel(b, controlMagic, path, off)
-	return state{f[0], uint32(f[1]), f[2], Position(f[3]), Position(f[4]), Position(f[5])}, err
+	return state{f[0], uint32(f[1]), f[2], Position(f[3]), Position(f[4]), Position(f[5]), f[1]&closedFlag != 0}, err
 }
 
 // recordHeader comes before each record's bytes.

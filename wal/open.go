@@ -43,7 +43,7 @@ func Open(dir string, opts Options) (*Log, error) {
 func ignoreRecord(Record) error { return nil }
 
 func (l *Log) openForReading() error {
-	inv, err := l.dir.surveyLive()
+	inv, err := l.dir.surveyLive(l.opts.NeededFrom)
 	if err != nil {
 		return err
 	}
@@ -52,7 +52,7 @@ func (l *Log) openForReading() error {
 		return nil
 	}
 	l.bases = inv.bases
-	_, err = l.openNewest(disk.ReadOnly, inv.control.synced)
+	_, err = l.openNewest(disk.ReadOnly, inv)
 	return err
 }
 
@@ -66,7 +66,7 @@ func (l *Log) openForWriting() error {
 			return err
 		}
 	}
-	end, err := l.openNewest(disk.ReadWrite, inv.control.synced)
+	end, err := l.openNewest(disk.ReadWrite, inv)
 	if err != nil {
 		return err
 	}
@@ -74,7 +74,14 @@ func (l *Log) openForWriting() error {
 		return err
 	}
 	for _, base := range inv.freed {
-		if err := l.dir.remove(fileName(base)); err != nil {
+		if err := l.dir.removeFile(base); err != nil {
+			return err
+		}
+	}
+	l.protector.restart(l.bases, l.opts.NeededFrom, l.synced)
+	// A damaged file gets no more records, so that Free can drop it.
+	if l.active.flawed {
+		if err := l.rotate(); !errors.Is(err, errNoNewFile) {
 			return err
 		}
 	}
@@ -109,7 +116,7 @@ func (l *Log) claim() (inv inventory, err error) {
 	if err != nil {
 		return inv, err
 	}
-	inv, err = l.dir.survey(file)
+	inv, err = l.dir.survey(file, l.opts.NeededFrom)
 	l.control = &control{file: file, state: inv.control.state}
 	return inv, err
 }
@@ -127,7 +134,7 @@ func (l *Log) createFirst() error {
 }
 
 // openNewest makes the newest file the active one, and finds the head.
-func (l *Log) openNewest(mode disk.Mode, synced Position) (ending, error) {
+func (l *Log) openNewest(mode disk.Mode, inv inventory) (ending, error) {
 	base := l.bases[len(l.bases)-1]
 	file, err := l.dir.open(base, mode)
 	if err != nil {
@@ -138,7 +145,12 @@ func (l *Log) openNewest(mode disk.Mode, synced Position) (ending, error) {
 	if err != nil {
 		return ending{}, err
 	}
-	end, err := r.findEnd(synced, ignoreRecord)
+	end, err := r.findEnd(inv.control.state, base, l.opts.NeededFrom, ignoreRecord)
+	l.flaws = appendNew(inv.flaws, end.flaws...)
+	l.active.flawed = len(end.flaws) > 0
+	if err == nil {
+		err = l.active.load(r, end.head)
+	}
 	l.synced, l.written, l.head = end.synced, end.head, end.head
 	l.active.size, l.active.room = min(offsetIn(base, r.end), l.opts.FileSize), offsetIn(base, end.head)
 	return end, err
@@ -159,7 +171,9 @@ func (l *Log) recover(inv inventory, end ending) error {
 	if end.torn() {
 		l.cuts++
 	}
-	err := l.control.update(func(s *state) { s.run, s.cuts, s.newest, s.synced = l.run, l.cuts, a.base, end.head })
+	err := l.control.update(func(s *state) {
+		s.run, s.cuts, s.newest, s.synced, s.closed = l.run, l.cuts, a.base, end.head, false
+	})
 	if err != nil || !end.torn() {
 		return err
 	}

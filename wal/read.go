@@ -30,10 +30,11 @@ func (l *Log) Replay(from Position, fn func(at, end Position, record []byte) err
 		if i+1 < len(bases) {
 			to = bases[i+1]
 		}
-		err := l.dir.walk(bases[i], from, to, func(r Record) error {
+		flaws, err := l.dir.walk(bases[i], from, to, func(r Record) error {
 			stop = fn(r.At, r.End, r.Data)
 			return stop
 		})
+		l.noteFlaws(flaws)
 		if stop != nil {
 			return stop
 		}
@@ -123,8 +124,25 @@ func (l *Log) readBuffered(at Position) ([]byte, error) {
 	return slices.Clone(b[Overhead:h.size()]), nil
 }
 
-// readRecord reads one record, with a single read if it is small.
+// readRecord reads one record, from its parity if need be.
 func (d directory) readRecord(file disk.File, base, at Position) ([]byte, error) {
+	data, err := d.readIntactRecord(file, base, at)
+	if !isDamage(err) && !disk.Unreadable(err) {
+		return data, err
+	}
+	r, err := d.newReader(file, base)
+	if err != nil {
+		return nil, err
+	}
+	_, data, ok, err := r.record(at)
+	if !ok && err == nil {
+		return nil, r.damage(at)
+	}
+	return data, err
+}
+
+// readIntactRecord takes a single read for a record that is small.
+func (d directory) readIntactRecord(file disk.File, base, at Position) ([]byte, error) {
 	const guess = 512
 	b := make([]byte, guess)
 	if err := readPadded(file, b, offsetIn(base, at)); err != nil {

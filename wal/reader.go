@@ -1,29 +1,111 @@
 package wal
 
 import (
-	"bytes"
+	"errors"
 
 	"github.com/tpckv/tpckv/disk"
+	"github.com/tpckv/tpckv/internal/sector"
 )
 
 const windowSize = 128 << 10
 
 // reader reads the records of one file through a window onto it.
+//
+// It takes the file's bytes as they are until some fail a checksum or cannot be
+// read. From then on it goes through a repairer.
 type reader struct {
+	dir  directory
 	file disk.File
 	path string
-	salt uint64
 	base Position
+	size int64    // of the file
 	end  Position // no record reaches past it
 
 	window   []byte
 	windowAt Position
+	repairer *repairer
+}
+
+// openReader opens the file at base for reading. The caller closes r.file.
+func (d directory) openReader(base Position) (*reader, error) {
+	file, err := d.open(base, disk.ReadOnly)
+	if err != nil {
+		return nil, err
+	}
+	r, err := d.newReader(file, base)
+	if err != nil {
+		return nil, errors.Join(err, file.Close())
+	}
+	return r, nil
 }
 
 func (d directory) newReader(file disk.File, base Position) (*reader, error) {
 	size, err := file.Size()
 	end := base + Position(max(size-labelSize, 0))
-	return &reader{file: file, path: d.file(base), salt: d.salt, base: base, end: end}, err
+	return &reader{dir: d, file: file, path: d.file(base), base: base, size: size, end: end}, err
+}
+
+// read fills b from an offset in the file, with zeros for what is not there.
+func (r *reader) read(b []byte, off int64) error {
+	if r.repairer == nil {
+		if err := readPadded(r.file, b, off); !disk.Unreadable(err) {
+			return err
+		}
+		r.startRepairing()
+	}
+	return r.repairer.read(b, off)
+}
+
+// startRepairing reports whether a second try could now give other bytes.
+func (r *reader) startRepairing() bool {
+	if r.repairer != nil {
+		return false
+	}
+	r.repairer = &repairer{dir: r.dir, file: r.file, base: r.base, size: r.size}
+	r.forget()
+	return true
+}
+
+// forget drops what has been read ahead.
+func (r *reader) forget() {
+	r.window = r.window[:0]
+	if r.repairer != nil {
+		r.repairer.stripe = r.repairer.stripe[:0]
+	}
+}
+
+// unreadable reports whether bytes between two offsets were lost to a bad sector.
+func (r *reader) unreadable(from, to int64) bool {
+	return r.repairer != nil && r.repairer.lost.Overlaps(from, to)
+}
+
+// flaws returns the damage that was repaired as it was read.
+func (r *reader) flaws() []*DamageError {
+	if r.repairer == nil {
+		return nil
+	}
+	return r.repairer.flaws()
+}
+
+// header returns the file's label.
+func (r *reader) header() (fileHeader, error) {
+	b := make([]byte, labelSize)
+	if err := r.read(b, 0); err != nil {
+		return fileHeader{}, err
+	}
+	h, err := decodeFileHeader(b, r.path)
+	switch {
+	case isDamage(err) && r.startRepairing():
+		return r.header()
+	case r.unreadable(0, labelSize):
+		err = &DamageError{File: r.path, Reason: reasonUnreadable}
+	case err != nil:
+	case h.salt != r.dir.salt:
+		err = &DamageError{File: r.path, Reason: "the file belongs to another log"}
+	case h.base != r.base:
+		err = &DamageError{File: r.path, Reason: "the file was written as " + fileName(h.base)}
+	}
+	return h, err
 }
 
 // peek returns up to n bytes at at, n being at most windowSize. They are valid
@@ -34,13 +116,15 @@ func (r *reader) peek(at Position, n int) ([]byte, error) {
 	}
 	to := min(at+Position(n), r.end)
 	if at < r.windowAt || to > r.windowAt+Position(len(r.window)) {
-		if r.window == nil {
-			r.window = make([]byte, min(windowSize, r.end-r.base))
+		window := r.window
+		if window == nil {
+			window = make([]byte, min(windowSize, r.end-r.base))
 		}
-		r.window, r.windowAt = r.window[:min(windowSize, r.end-at)], at
-		if err := readPadded(r.file, r.window, offsetIn(r.base, at)); err != nil {
+		window = window[:min(windowSize, r.end-at)]
+		if err := r.read(window, offsetIn(r.base, at)); err != nil {
 			return nil, err
 		}
+		r.window, r.windowAt = window, at
 	}
 	return r.window[at-r.windowAt : to-r.windowAt], nil
 }
@@ -48,13 +132,21 @@ func (r *reader) peek(at Position, n int) ([]byte, error) {
 // record returns the record at at, in memory of its own, or ok == false if
 // there is no whole record there.
 func (r *reader) record(at Position) (h recordHeader, data []byte, ok bool, err error) {
+	h, data, ok, err = r.tryRecord(at)
+	if !ok && err == nil && r.startRepairing() {
+		return r.tryRecord(at)
+	}
+	return h, data, ok, err
+}
+
+func (r *reader) tryRecord(at Position) (h recordHeader, data []byte, ok bool, err error) {
 	b, err := r.peek(at, Overhead)
-	if h, ok = decodeRecordHeader(b, r.salt, at); !ok || at+h.size() > r.end {
+	if h, ok = decodeRecordHeader(b, r.dir.salt, at); !ok || at+h.size() > r.end {
 		return h, nil, false, err
 	}
 	data = make([]byte, h.length)
 	if h.length > windowSize/2 {
-		err = readPadded(r.file, data, offsetIn(r.base, at+Overhead))
+		err = r.read(data, offsetIn(r.base, at+Overhead))
 	} else {
 		b, err = r.peek(at+Overhead, len(data))
 		copy(data, b)
@@ -62,126 +154,54 @@ func (r *reader) record(at Position) (h recordHeader, data []byte, ok bool, err 
 	return h, data, err == nil && h.covers(data), err
 }
 
+// nextRecord looks at every byte from from up to to for the start of a whole
+// record. If there is none, it returns to.
+func (r *reader) nextRecord(from, to Position) (Position, recordHeader, error) {
+	for at := from; at < min(to, r.end); at++ {
+		if h, _, ok, err := r.record(at); ok || err != nil {
+			return at, h, err
+		}
+	}
+	return to, recordHeader{}, nil
+}
+
 func (r *reader) located(at Position, data []byte) Record {
 	end := at + Overhead + Position(len(data))
 	return Record{At: at, End: end, File: r.path, Offset: offsetIn(r.base, at), Data: data}
 }
 
-func (r *reader) damage(at Position) error {
-	if at+Overhead > r.end {
-		return &DamageError{r.path, offsetIn(r.base, at), "the file ends before a record that was synced"}
+// damage describes a place that should hold a record and does not.
+func (r *reader) damage(at Position) *DamageError {
+	off := offsetIn(r.base, at)
+	switch {
+	case at+Overhead > r.end:
+		return &DamageError{r.path, off, "the file ends before a record that was synced"}
+	case r.unreadable(off, off+sector.PageSize):
+		return &DamageError{r.path, off, reasonUnreadable}
 	}
 	return badRecord(r.path, r.base, at)
 }
 
-func badRecord(path string, base, at Position) error {
+func badRecord(path string, base, at Position) *DamageError {
 	return &DamageError{path, offsetIn(base, at), "the record there fails its checksum"}
 }
 
-// walk calls fn for each record from from to to, all of which must be whole.
-func (d directory) walk(base, from, to Position, fn func(Record) error) error {
-	file, err := d.open(base, disk.ReadOnly)
-	if err != nil {
-		return err
-	}
-	defer file.Close()
-	r, err := d.newReader(file, base)
-	if err != nil {
-		return err
-	}
+// walk calls fn for each record from from to to, all of which must be whole. It
+// returns how far it came.
+func (r *reader) walk(from, to Position, fn func(Record) error) (Position, error) {
 	r.end = min(r.end, to)
 	for at := from; at < to; {
 		h, data, ok, err := r.record(at)
+		if err == nil && !ok {
+			err = r.damage(at)
+		}
+		if err == nil {
+			err = fn(r.located(at, data))
+		}
 		if err != nil {
-			return err
-		}
-		if !ok {
-			return r.damage(at)
-		}
-		if err := fn(r.located(at, data)); err != nil {
-			return err
+			return at, err
 		}
 		at += h.size()
 	}
-	return nil
-}
-
-// ending says how the newest file ends. synced <= head <= dirty.
-type ending struct {
-	synced Position // what is proved to be on the disk
-	head   Position // the end of the last whole record
-	dirty  Position // the end of the last byte that is not zero, or head
-}
-
-func (e ending) torn() bool { return e.dirty > e.head }
-
-// findEnd calls fn for each record of the newest file, which is known to be
-// synced up to synced. At the first place without a whole record:
-//
-//	the place is before synced                   damage
-//	only zeros follow                            a clean end
-//	a later record proves the place was synced   damage
-//	anything else                                a torn tail
-func (r *reader) findEnd(synced Position, fn func(Record) error) (ending, error) {
-	e := ending{synced: max(synced, r.base), head: r.base}
-	for run := uint32(0); ; {
-		h, data, ok, err := r.record(e.head)
-		if err != nil {
-			return e, err
-		}
-		if ok && h.run >= run {
-			if err := fn(r.located(e.head, data)); err != nil {
-				return e, err
-			}
-			run, e.synced = h.run, max(e.synced, h.proves(e.head))
-			e.head += h.size()
-			continue
-		}
-		if e.head < e.synced {
-			return e, r.damage(e.head)
-		}
-		if e.dirty, err = r.dirtyEnd(e.head); err != nil {
-			return e, err
-		}
-		proved, err := r.proof(e.head, e.dirty)
-		if err != nil || proved <= e.head {
-			return e, err
-		}
-		// Look once more: a live writer may have filled the place meanwhile.
-		e.synced, r.window = proved, r.window[:0]
-	}
-}
-
-// dirtyEnd returns the end of the last byte after from that is not zero, or from.
-func (r *reader) dirtyEnd(from Position) (Position, error) {
-	dirty := from
-	for at := from; at < r.end; at += windowSize {
-		b, err := r.peek(at, windowSize)
-		if err != nil {
-			return 0, err
-		}
-		if !bytes.Equal(b, zeros[:len(b)]) {
-			dirty = at + Position(len(bytes.TrimRight(b, "\x00")))
-		}
-	}
-	return dirty, nil
-}
-
-// proof looks at every byte between bad and dirty for a record that was written
-// after bad was synced. It returns the position that this record proves, or 0.
-func (r *reader) proof(bad, dirty Position) (Position, error) {
-	for at := bad + 1; at < dirty; {
-		h, _, ok, err := r.record(at)
-		switch {
-		case err != nil:
-			return 0, err
-		case !ok:
-			at++
-		case h.proves(at) > bad:
-			return h.proves(at), nil
-		default:
-			at += h.size()
-		}
-	}
-	return 0, nil
+	return to, nil
 }

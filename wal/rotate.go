@@ -30,8 +30,12 @@ type spare struct {
 
 // Step does a bounded piece of background work, and reports whether there was
 // any. Once the newest file is half full it prepares the next, which the Sync
-// that needs the file would otherwise have to do. A full disk is no error here.
+// that needs the file would otherwise have to do. It also writes parity. A full
+// disk is no error here.
 func (l *Log) Step() (worked bool, err error) {
+	if worked, err := l.protectStep(true); worked || err != nil {
+		return worked, err
+	}
 	l.spareMu.Lock()
 	defer l.spareMu.Unlock()
 	l.mu.Lock()
@@ -122,7 +126,9 @@ func (l *Log) installSpare(h fileHeader, covered, room int64) (*activeFile, erro
 	if err := writeZeros(s.file, max(s.filled, covered), s.size); err != nil {
 		return nil, l.giveUpIfFull(err)
 	}
-	if err := writeAndSync(s.file, h.encode(), 0); err != nil {
+	h.size, a.made = s.size, s.size
+	a.lastPage = h.encode()
+	if err := writeAndSync(s.file, a.lastPage, 0); err != nil {
 		return nil, err
 	}
 	if err := l.dir.fs.Rename(l.dir.join(spareName), l.dir.file(h.base)); err != nil {
@@ -135,8 +141,8 @@ func (l *Log) installSpare(h fileHeader, covered, room int64) (*activeFile, erro
 	return a, nil
 }
 
-// Rotate syncs the log and starts a new file, unless the newest is empty, so that
-// Free can drop every record that came before the call. If the disk has no space
+// Rotate syncs the log and starts a new file, unless the newest is empty and
+// sound, so that Free can drop every record that came before the call. If the disk has no space
 // for a file, the error matches [disk.ErrNoSpace] and the log stays usable.
 func (l *Log) Rotate() error {
 	if err := l.Sync(l.Head()); err != nil {
@@ -147,7 +153,7 @@ func (l *Log) Rotate() error {
 	for l.writing {
 		l.changed.Wait()
 	}
-	if err := l.writable(); err != nil || l.written == l.active.base {
+	if err := l.writable(); err != nil || l.written == l.active.base && !l.active.flawed {
 		return err
 	}
 	l.writing = true
@@ -168,11 +174,18 @@ func (l *Log) rotate() error {
 	if err := l.syncActive(); err != nil {
 		return err
 	}
+	old := l.active
+	if l.written == old.base { // it is flawed, and the new file takes its name
+		l.protector.mu.Lock()
+		defer l.protector.mu.Unlock()
+		if err := l.dropParity(old.base); err != nil {
+			return err
+		}
+	}
 	l.spaceMu.Lock()
 	defer l.spaceMu.Unlock()
 	l.spareMu.Lock()
 	defer l.spareMu.Unlock()
-	old := l.active
 	next, err := l.nextFile()
 	if errors.Is(err, errNoNewFile) {
 		return err
@@ -184,7 +197,10 @@ func (l *Log) rotate() error {
 		return errors.Join(err, next.file.Close())
 	}
 	l.mu.Lock()
-	l.active, l.bases = next, append(l.bases, next.base)
+	l.active = next
+	if next.base != old.base {
+		l.bases = append(l.bases, next.base)
+	}
 	l.mu.Unlock()
 
 	return old.retire(next.base)
@@ -196,6 +212,7 @@ func (l *Log) nextFile() (*activeFile, error) {
 	l.mu.Lock()
 	err := l.failure // if Step has failed, the spare cannot be trusted
 	bulk := l.perSync >= bulkSync
+	previous := l.bases[max(fileOf(l.bases, max(l.written, 1)-1), 0)]
 	l.mu.Unlock()
 	if err == nil && l.spare == nil {
 		err = l.startSpare(l.nextSize(l.active))
@@ -207,7 +224,7 @@ func (l *Log) nextFile() (*activeFile, error) {
 	if len(l.inFlight) > 0 {
 		first += parseRecordHeader(l.inFlight).size()
 	}
-	h := fileHeader{salt: l.dir.salt, base: base, previous: l.active.base}
+	h := fileHeader{salt: l.dir.salt, base: base, previous: previous}
 	covered := offsetIn(base, base+Position(len(l.inFlight)))
 	if bulk {
 		covered = l.spare.size

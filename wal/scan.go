@@ -1,8 +1,6 @@
 package wal
 
 import (
-	"errors"
-
 	"github.com/tpckv/tpckv/disk"
 )
 
@@ -38,12 +36,12 @@ type Summary struct {
 // the records written before the call, except for files freed meanwhile.
 func Scan(fsys disk.FS, dir string, fn func(Record) error) (Summary, error) {
 	d := directory{fs: fsys, path: dir}
-	inv, err := d.surveyLive()
+	inv, err := d.surveyLive(0)
 	if err != nil {
 		return Summary{}, err
 	}
-	c := inv.control
-	sum := Summary{Tail: c.tail, Head: c.tail, Files: len(inv.bases), Cuts: c.cuts, ControlDamage: c.other, ControlTorn: c.torn}
+	sum := inv.control.summary()
+	sum.Files = len(inv.bases)
 	var stop error
 	visit := func(r Record) error {
 		sum.Head, stop = r.End, fn(r)
@@ -51,9 +49,9 @@ func Scan(fsys disk.FS, dir string, fn func(Record) error) (Summary, error) {
 	}
 	for i, base := range inv.bases {
 		if i+1 < len(inv.bases) {
-			err = d.walk(base, base, inv.bases[i+1], visit)
+			_, err = d.walk(base, base, inv.bases[i+1], visit)
 		} else {
-			sum.Torn, err = d.scanNewest(base, c.synced, visit)
+			sum.Torn, err = d.scanNewest(base, inv.control.state, visit)
 		}
 		if err != nil && stop == nil {
 			err = d.unlessFreed(base, err)
@@ -65,21 +63,29 @@ func Scan(fsys disk.FS, dir string, fn func(Record) error) (Summary, error) {
 	return sum, nil
 }
 
-func (d directory) scanNewest(base, synced Position, fn func(Record) error) (torn int64, err error) {
-	file, err := d.open(base, disk.ReadOnly)
+func (d directory) scanNewest(base Position, c state, fn func(Record) error) (torn int64, err error) {
+	r, err := d.openReader(base)
 	if err != nil {
 		return 0, err
 	}
-	defer file.Close()
-	r, err := d.newReader(file, base)
-	if err != nil {
-		return 0, err
-	}
-	end, err := r.findEnd(synced, fn)
+	defer r.file.Close()
+	end, err := r.findEnd(c, base, 0, fn)
 	if err != nil {
 		return 0, err
 	}
 	return int64(end.dirty - end.head), nil
+}
+
+// walk calls fn for each record from from to to in the file at base. It returns
+// the damage that parity made up for.
+func (d directory) walk(base, from, to Position, fn func(Record) error) ([]*DamageError, error) {
+	r, err := d.openReader(base)
+	if err != nil {
+		return nil, err
+	}
+	defer r.file.Close()
+	_, err = r.walk(from, to, fn)
+	return r.flaws(), err
 }
 
 // unlessFreed returns cause, or nil if the tail has moved past the file at base.
@@ -98,16 +104,15 @@ func (d directory) unlessFreed(base Position, cause error) error {
 
 // surveyLive is survey beside a writer, whose new and freed files can look like
 // damage. It believes in damage only if the control file stood still meanwhile.
-func (d *directory) surveyLive() (inventory, error) {
+func (d *directory) surveyLive(needed Position) (inventory, error) {
 	file, err := d.openControl(disk.ReadOnly)
 	if err != nil {
 		return inventory{}, err
 	}
 	defer file.Close()
 	for {
-		inv, err := d.survey(file)
-		var damage *DamageError
-		if !errors.As(err, &damage) {
+		inv, err := d.survey(file, needed)
+		if !isDamage(err) {
 			return inv, err
 		}
 		now, readErr := readControl(file, d.join(controlName))

@@ -104,8 +104,10 @@ func (l *Log) Free(before Position) error {
 	l.mu.Lock()
 	l.bases = l.bases[n:]
 	l.mu.Unlock()
+	l.protector.mu.Lock()
+	defer l.protector.mu.Unlock()
 	for _, base := range bases[:n] {
-		if err := l.dir.remove(fileName(base)); err != nil {
+		if err := l.dir.removeFile(base); err != nil {
 			return l.fail(err)
 		}
 	}

@@ -10,7 +10,8 @@
 // proves that it had been synced: a later record, a later file, or an Open or
 // Close since. Otherwise it begins a torn tail, which [Open] cuts off. Damage
 // to the very last write before a crash cannot be told from a torn tail, so
-// the log counts its cuts: see [Log.Cuts].
+// the log counts its cuts: see [Log.Cuts]. A sector that the disk cannot read is
+// damage, and so is a file that has been cut short.
 //
 // The log starts no goroutine, and does not bound its own length.
 package wal
@@ -51,6 +52,13 @@ type Options struct {
 	// ReadOnly opens an existing log as it is at that moment. It takes no lock
 	// and changes nothing, so a torn tail is ignored and not counted.
 	ReadOnly bool
+	// NeededFrom says that the log has been synced up to this position, where a
+	// record starts, and that the caller needs none before it. Damage to those
+	// does not fail Open.
+	NeededFrom Position
+	// Parity has Step, Protect and Close write parity beside the log files, a
+	// twentieth of their size. Reads then restore a bad sector from it.
+	Parity bool
 }
 
 // Log is an open log. It is safe for concurrent use.
@@ -69,6 +77,8 @@ type Log struct {
 
 	freeMu sync.Mutex // held throughout Free
 
+	protector protector
+
 	spaceMu  sync.Mutex // guards reserved and active.room, and is held to replace active
 	reserved Position
 
@@ -82,6 +92,7 @@ type Log struct {
 	failure error
 	bases   []Position // where each file starts, oldest first
 	active  *activeFile
+	flaws   []*DamageError
 
 	// synced <= written <= head. The bytes from written to head are inFlight,
 	// which the writer is working through, followed by pending.
@@ -137,15 +148,20 @@ func (l *Log) Close() error {
 	synced := l.synced
 	l.mu.Unlock()
 
-	// Wait for any Free, Reserve or Step that is under way.
+	// Wait for any Free, Verify, Reserve or Step that is under way.
 	l.freeMu.Lock()
 	defer l.freeMu.Unlock()
+	l.protector.mu.Lock()
+	defer l.protector.mu.Unlock()
 	l.spaceMu.Lock()
 	defer l.spaceMu.Unlock()
 	l.spareMu.Lock()
 	defer l.spareMu.Unlock()
 	if seal && err == nil {
-		err = errors.Join(l.control.update(func(s *state) { s.synced = synced }), l.dropSpare())
+		err = errors.Join(l.control.update(func(s *state) { s.synced, s.closed = synced, true }), l.dropSpare())
+	}
+	if seal && err == nil {
+		err = l.finishParity()
 	}
 	return errors.Join(err, l.release())
 }

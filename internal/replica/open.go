@@ -76,7 +76,9 @@ func Open(dir string, opts Options) (*Replica, error) {
 	if err != nil {
 		return nil, err
 	}
-	opts.Storage.FS = Locked(fsys, dir)
+	// The format is the cluster's to raise, once no member would go back to a
+	// program that cannot read it.
+	opts.Storage.FS, opts.Storage.KeepFormat = Locked(fsys, dir), true
 	r := &Replica{fs: fsys, dir: dir, lock: lock}
 	if r.identity, err = identify(dir, opts); err == nil {
 		err = r.openStore(opts.Storage)

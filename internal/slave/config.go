@@ -49,6 +49,7 @@ func (cfg Config) resolve() (Config, error) {
 	cfg.Log = cmp.Or(cfg.Log, slog.New(slog.DiscardHandler))
 	cfg.ScrubRate = cmp.Or(cfg.ScrubRate, DefaultScrubRate)
 	cfg.ScrubPause = cmp.Or(cfg.ScrubPause, DefaultScrubPause)
+	cfg.Storage.ScrubRate, cfg.Storage.ScrubPause, cfg.Storage.Log = cfg.ScrubRate, cfg.ScrubPause, cfg.Log
 	var err error
 	cfg.Masters, err = address.ParseAll(cfg.Masters)
 	return cfg, err

@@ -2,6 +2,7 @@ package slave
 
 import (
 	"bytes"
+	"errors"
 	"io"
 	"strings"
 	"sync/atomic"
@@ -14,21 +15,27 @@ import (
 	"github.com/tpckv/tpckv/storage"
 )
 
-const firstLog = dir + "/log/0000000000000000.log"
+const control = dir + "/log/control"
+
+// flipControl flips a bit in both copies of the log's control state, which no
+// store opens without.
+func flipControl(t *testing.T, fake *disk.Fake) {
+	must(t, errors.Join(fake.FlipBit(control, 20, 0), fake.FlipBit(control, 4096+20, 0)))
+}
 
 func TestABrokenSlaveWaitsForLeaveToStartAfresh(t *testing.T) {
 	t.Parallel()
 	fake := disk.NewFake(1)
 	slave, master, s := joined(t, fake)
 	must(t, slave.Close())
-	must(t, fake.FlipBit(firstLog, 100, 0))
+	flipControl(t, fake)
 
 	slave = start(t, fake, longWait, master.address())
 	broken := master.session()
-	if h := broken.hello; h.Name != "s1" || h.Store != s.hello.Store || h.Cluster != "c1" || !strings.Contains(h.Broken, firstLog) {
+	if h := broken.hello; h.Name != "s1" || h.Store != s.hello.Store || h.Cluster != "c1" || !strings.Contains(h.Broken, control) {
 		t.Fatalf("the slave says %+v", h)
 	}
-	must(t, fake.FlipBit(firstLog, 100, 0))
+	flipControl(t, fake)
 	broken.refuse(tpc.Refusal{Reason: "mend it"})
 	if h := master.session().hello; h.Broken != "" || h.Store != s.hello.Store {
 		t.Errorf("once mended, the slave says %+v", h)
@@ -67,7 +74,7 @@ func TestABrokenSlaveComesBackEmpty(t *testing.T) {
 		must(t, fake.Remove(dir+"/log"))
 	}
 	for name, harms := range map[string][]func(*disk.Fake){
-		"a damaged log":           {flip(firstLog, 100)},
+		"a damaged log":           {func(fake *disk.Fake) { flipControl(t, fake) }},
 		"a lost log":              {loseLog},
 		"a damaged identity, too": {loseLog, flip(dir+"/identity", 9)},
 	} {

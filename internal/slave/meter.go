@@ -94,3 +94,5 @@ func (f meteredFile) Allocate(off, n int64) error {
 func (f meteredFile) PunchHole(off, n int64) error {
 	return f.meter.change(func() error { return f.File.PunchHole(off, n) })
 }
+
+func (f meteredFile) DropCache(off, n int64) { disk.DropCache(f.File, off, n) }

@@ -9,6 +9,25 @@ import (
 
 // Extend takes a segment's worth of disk, or fails with ErrFull.
 func (c *Cells) Extend() error {
+	err := c.takeDisk()
+	if errors.Is(err, ErrFull) && c.recallSetAside() {
+		return nil
+	}
+	return err
+}
+
+// recallSetAside makes a segment spare that has had a bad sector, if there is one.
+func (c *Cells) recallSetAside() bool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	n := c.first(stateSetAside)
+	if n >= 0 {
+		c.setState(n, stateSpare)
+	}
+	return n >= 0
+}
+
+func (c *Cells) takeDisk() error {
 	for {
 		n, was := c.claimFree()
 		if n < 0 {
@@ -107,7 +126,7 @@ func (c *Cells) punch(from, to int) error {
 
 // canSpare reports whether all promises hold with n fewer spare segments.
 func (c *Cells) canSpare(n, ballast int) bool {
-	return c.unpromised(c.allocated()-n-ballast) >= 0 && c.room() >= int64(n+1)*c.layout.sureFit()
+	return c.unpromised(c.allocated()-n-ballast) >= 0 && c.room() >= int64(n+1)*c.sureFit()
 }
 
 // claimSurplus marks as busy the last spare segment, or returns -1 if it is needed.

@@ -12,8 +12,13 @@ import (
 //	| bytes in the head, or 0 for no head: 4 | pages: 4 | payload length: 4 |
 //	| a bit for each segment, set if it is in use |
 //
-// The pages of the table and the payload are guarded cells in those segments,
-// and are written only when they have changed.
+// A copy of the superblock follows, if the slot has room. A checkpoint's stamp
+// has [FirstFormat] in every image.
+//
+// The pages of the table and the payload are cells in those segments, and are
+// written only when they have changed. In a chunk with parity their bytes are
+// the cell's label, so that the parity covers them. Elsewhere they are its data,
+// with a guard.
 //
 // The last byte of a slot is zero except while the slot is being written. That
 // tells a checkpoint that a crash tore from one that was damaged later.
@@ -36,8 +41,11 @@ func (k *checkpoint) holds(segment int) bool {
 	return segment < k.segments && k.inUse[segment/8]&(1<<(segment%8)) != 0
 }
 
+// piecesIn returns how many cells a payload takes.
+func (l Layout) piecesIn(payloadLen int) int { return (payloadLen + l.BlockSize - 1) / l.BlockSize }
+
 func (k *checkpoint) encode() []byte {
-	b := appendStamp(make([]byte, 0, checkpointSize+len(k.inUse)), checkpointMagic)
+	b := appendStamp(make([]byte, 0, checkpointSize+len(k.inUse)), checkpointMagic, FirstFormat)
 	b = le.AppendUint32(b, uint32(k.segments))
 	for _, n := range []uint64{k.number, k.mark, k.nextSerial, k.serialSum, uint64(k.live)} {
 		b = le.AppendUint64(b, n)
@@ -62,7 +70,7 @@ func intactCheckpoint(slot []byte) []byte {
 
 func decodeCheckpoint(slot []byte, l Layout) (k checkpoint, ok bool) {
 	b := intactCheckpoint(slot)
-	if b == nil || version(b) != formatVersion {
+	if b == nil || version(b) != FirstFormat {
 		return k, false
 	}
 	segments := int(le.Uint32(b[12:]))
@@ -89,6 +97,9 @@ func (c *Cells) olderSlot() int {
 
 func (c *Cells) older() *checkpoint  { return &c.slots[c.olderSlot()] }
 func (c *Cells) newest() *checkpoint { return &c.slots[1-c.olderSlot()] }
+
+// Mark returns the mark given with the newest checkpoint.
+func (c *Cells) Mark() uint64 { return c.newest().mark }
 
 // OlderMark returns the mark given with the older checkpoint.
 func (c *Cells) OlderMark() uint64 { return c.older().mark }
@@ -118,7 +129,7 @@ func (c *Cells) Checkpoint(mark uint64, payload []byte) error {
 
 // storeTable writes the pages that changed, and the payload if it did.
 func (c *Cells) storeTable(payload []byte) error {
-	same := bytes.Equal(payload, c.payload)
+	same := bytes.Equal(payload, c.payload) && !c.payloadMoved
 	if same && !slices.ContainsFunc(c.pages, func(p *page) bool { return p.dirty }) {
 		return nil
 	}
@@ -128,7 +139,7 @@ func (c *Cells) storeTable(payload []byte) error {
 	}
 	for n, p := range c.pages {
 		if p.dirty {
-			if err := c.storeGuarded(key{kindPage, ID(n)}, p.live[:]); err != nil {
+			if err := c.storeTableCell(key{kindPage, ID(n)}, p.live[:]); err != nil {
 				return err
 			}
 			p.dirty = false
@@ -146,18 +157,24 @@ func (c *Cells) storePayload(payload []byte) error {
 		c.account(p, -1)
 	}
 	c.mu.Unlock()
-	c.payload, c.pieces = payload, nil
+	c.payload, c.pieces, c.payloadMoved = payload, nil, false
 	for piece := range slices.Chunk(payload, c.layout.BlockSize) {
 		c.pieces = append(c.pieces, place{})
-		if err := c.storeGuarded(key{kindPayload, ID(len(c.pieces) - 1)}, piece); err != nil {
+		if err := c.storeTableCell(key{kindPayload, ID(len(c.pieces) - 1)}, piece); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-func (c *Cells) storeGuarded(k key, data []byte) error {
-	data = appendGuard(slices.Clip(data))
+func (c *Cells) storeTableCell(k key, b []byte) error {
+	if err := c.makeHeadRoom(Overhead + int64(len(b)) + GuardSize); err != nil {
+		return err
+	}
+	if c.head.format >= ParityFormat {
+		return c.store(k, b, nil, checksum(nil))
+	}
+	data := appendGuard(slices.Clip(b))
 	return c.store(k, nil, data, checksum(data))
 }
 
@@ -181,19 +198,54 @@ func (c *Cells) describe(mark uint64) checkpoint {
 	return k
 }
 
+// encodeSlot returns the pages with which a slot that holds k begins.
+func (s superblock) encodeSlot(k checkpoint) []byte {
+	b := k.encode()
+	if len(b)+superblockSize < s.slotSize() {
+		b = append(b, s.encode()...)
+	}
+	return append(b, make([]byte, s.align(int64(len(b)))-int64(len(b)))...)
+}
+
 // writeSlot makes the segments durable, by its first sync, and then k.
 func (c *Cells) writeSlot(slot int, k checkpoint) error {
-	busy := c.layout.slotOffset(slot+1) - 1
-	if err := c.writeAndSync([]byte{0xff}, busy); err != nil {
+	return c.whileBusy(slot, func() error {
+		b := c.superblock().encodeSlot(k)
+		if len(b) == c.layout.slotSize() {
+			b[len(b)-1] = slotBusy
+		}
+		if err := c.writeAndSync(b, c.layout.slotOffset(slot)); err != nil {
+			return err
+		}
+		c.mu.Lock()
+		defer c.mu.Unlock()
+		c.slots[slot] = k
+		return nil
+	})
+}
+
+const slotBusy = 0xff
+
+// whileBusy sets the last byte of a slot, durably, for as long as write takes.
+func (c *Cells) whileBusy(slot int, write func() error) error {
+	if err := c.setBusy(slot, slotBusy); err != nil {
 		return err
 	}
-	if err := c.writeAndSync(k.encode(), c.layout.slotOffset(slot)); err != nil {
+	if err := write(); err != nil {
 		return err
 	}
-	c.mu.Lock()
-	c.slots[slot] = k
-	c.mu.Unlock()
-	return c.writeAndSync([]byte{0}, busy)
+	return c.setBusy(slot, 0)
+}
+
+// setBusy writes the whole last page of a slot, which also replaces a bad sector.
+func (c *Cells) setBusy(slot int, flag byte) error {
+	page := make([]byte, c.layout.alignment())
+	start := c.layout.slotSize() - len(page)
+	if b := c.superblock().encodeSlot(c.slots[slot]); len(b) > start {
+		copy(page, b[start:])
+	}
+	page[len(page)-1] = flag
+	return c.writeAndSync(page, c.layout.slotOffset(slot)+int64(start))
 }
 
 func (c *Cells) writeAndSync(b []byte, offset int64) error {

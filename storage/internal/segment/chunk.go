@@ -1,10 +1,5 @@
 package segment
 
-import (
-	"io"
-	"slices"
-)
-
 // A segment is a run of chunks. A chunk ends at a checkpoint or when its
 // segment is full, and is written once, in one piece:
 //
@@ -15,7 +10,7 @@ import (
 //	| stamp: 12 | serial: 8 | data length: 4 | summary length: 4 |
 //	| checksum of the summary: 4 | its guard: 4 | 1 in a segment's last chunk: 1 |
 //
-// The serial counts the segments ever begun, and so orders them. The summary
+// Its stamp has [ParityFormat] if the chunk has a parity record. The serial counts the segments ever begun, and so orders them. The summary
 // has an entry for each cell, in order:
 //
 //	| kind: 1 | id: 4 | data length: 2 | label length: 2 | checksum of the data: 4 | label |
@@ -44,6 +39,7 @@ type entry struct {
 }
 
 type header struct {
+	format              int // the same throughout a segment
 	serial              uint64
 	dataLen, summaryLen uint32
 	summarySum          uint32
@@ -53,7 +49,7 @@ type header struct {
 
 // encode fills the first headerSize bytes of b.
 func (h header) encode(b []byte) {
-	b = appendStamp(b[:0], chunkMagic)
+	b = appendStamp(b[:0], chunkMagic, h.format)
 	b = le.AppendUint64(b, h.serial)
 	b = le.AppendUint32(b, h.dataLen)
 	b = le.AppendUint32(b, h.summaryLen)
@@ -68,25 +64,19 @@ func (h header) encode(b []byte) {
 
 func (h header) size() int64 { return headerSize + int64(h.dataLen) + int64(h.summaryLen) }
 
-func (c *Cells) readHeader(r io.ReaderAt, offset int64) (header, error) {
-	b := make([]byte, headerSize)
-	if err := c.readAt(r, b, offset); err != nil {
-		return header{}, err
-	}
-	if !intact(b, chunkMagic) && correctHeader(b) {
-		c.corrected(offset, "a chunk header")
-	}
-	if !intact(b, chunkMagic) || version(b) != formatVersion {
-		return header{}, c.damage(offset, "a chunk header fails its checksum")
+func decodeHeader(b []byte) (h header, ok bool) {
+	if len(b) != headerSize || !intact(b, chunkMagic) || version(b) < FirstFormat || version(b) > NewestFormat {
+		return h, false
 	}
 	return header{
+		format:       version(b),
 		serial:       le.Uint64(b[12:]),
 		dataLen:      le.Uint32(b[20:]),
 		summaryLen:   le.Uint32(b[24:]),
 		summarySum:   le.Uint32(b[28:]),
 		summaryGuard: le.Uint32(b[32:]),
 		last:         b[36] == 1,
-	}, nil
+	}, true
 }
 
 func appendEntry(b []byte, k key, p place, label []byte) []byte {
@@ -154,64 +144,6 @@ func (c *Cells) decodeSummary(summary []byte, n int, start, dataLen int64, fn fu
 	}
 	if len(summary) > 0 || offset != end {
 		return c.damage(c.layout.SegmentOffset(n)+end, "a summary does not fit its chunk")
-	}
-	return nil
-}
-
-// visitSegment calls fn for each cell in a segment that is in use, live or dead.
-func (c *Cells) visitSegment(r io.ReaderAt, n int, fn func(entry) error) error {
-	base, end := c.layout.SegmentOffset(n), c.layout.SegmentSize()
-	if c.head.is(n) {
-		end = c.head.start
-	}
-	for start := int64(0); start < end; {
-		h, err := c.readHeader(r, base+start)
-		if err != nil {
-			return err
-		}
-		if h.serial != c.use(n).serial || start+h.size() > end {
-			return c.damage(base+start, "a chunk does not belong to its segment")
-		}
-		if err := c.visitChunk(r, n, start, h, fn); err != nil || h.last {
-			return err
-		}
-		start += c.layout.align(h.size())
-	}
-	if c.head.is(n) && len(c.summary) > 0 {
-		return c.visitSummary(c.summary, n, end, int64(len(c.head.chunk)-headerSize), fn)
-	}
-	return nil
-}
-
-func (c *Cells) visitChunk(r io.ReaderAt, n int, start int64, h header, fn func(entry) error) error {
-	summary := slices.Grow(c.spareSummary, int(h.summaryLen))[:h.summaryLen]
-	c.spareSummary = nil // since fn may visit another
-	defer func() { c.spareSummary = summary[:0] }()
-	offset := c.layout.SegmentOffset(n) + start + headerSize + int64(h.dataLen)
-	if err := c.readAt(r, summary, offset); err != nil {
-		return err
-	}
-	if checksum(summary) != h.summarySum {
-		if !correct(summary, h.summarySum, func(b []byte) bool { return guard(b) == h.summaryGuard }) {
-			return c.damage(offset, "a summary of %d bytes fails its checksum", len(summary))
-		}
-		c.corrected(offset, "a summary")
-	}
-	return c.visitSummary(summary, n, start, int64(h.dataLen), fn)
-}
-
-// Scan calls fn for each live cell. The label is valid only during the call.
-func (c *Cells) Scan(fn func(id ID, label []byte) error) error {
-	for _, n := range c.inState(stateInUse) {
-		err := c.visitSegment(c.file, n, func(e entry) error {
-			if e.kind != kindData || !c.current(e) {
-				return nil
-			}
-			return fn(e.id, e.label)
-		})
-		if err != nil {
-			return err
-		}
 	}
 	return nil
 }

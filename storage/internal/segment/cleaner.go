@@ -1,48 +1,48 @@
 package segment
 
 import (
-	"bytes"
 	"errors"
-	"io"
-	"slices"
+
+	"github.com/tpckv/tpckv/internal/sector"
 )
 
-// Clean empties one segment if it is flawed, or if free segments are few or dead
-// bytes are many, and reports whether it did. An urgent call takes any gain at all.
+// Clean empties one segment if free segments are few or dead bytes are many, and
+// reports whether it did. An urgent call takes any gain at all.
 //
 // The segment is retired. It is free after two checkpoints and [Cells.Reclaim].
 func (c *Cells) Clean(urgent bool) (bool, error) {
-	if n := c.firstFlawed(); n >= 0 && !urgent {
-		if cleaned, err := c.clean(n); cleaned || err != nil {
-			return cleaned, err
-		}
+	n := c.pickVictim(urgent)
+	if n < 0 {
+		return false, nil
 	}
-	if n := c.pickVictim(urgent); n >= 0 {
-		return c.clean(n)
+	err := c.clean(n, urgent)
+	if errors.Is(err, ErrFull) {
+		return false, nil
 	}
-	return false, nil
+	return err == nil, err
 }
 
-func (c *Cells) clean(n int) (bool, error) {
+// clean empties a segment. Cells that the disk cannot read stay where they are,
+// since it may read them another time, and their segment with them. Only an
+// urgent call gives them up for the sake of the room.
+func (c *Cells) clean(n int, urgent bool) error {
 	live := c.use(n).live
 	if live > 0 || c.head.is(n) {
-		if err := c.evacuate(n); errors.Is(err, ErrFull) {
-			return false, nil
-		} else if err != nil {
-			return false, err
+		if err := c.evacuate(n, urgent); err != nil {
+			return err
 		}
 	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if c.segments[n].live != 0 {
-		return false, c.damage(c.layout.SegmentOffset(n), "the summaries of a segment leave out live cells")
+	s := &c.segments[n]
+	s.unmoved = s.live
+	c.counters.Moved += live - s.live
+	if s.live == 0 {
+		c.setState(n, stateRetired)
+		s.neededBy = c.newest().number
+		c.counters.Cleaned++
 	}
-	c.setState(n, stateRetired)
-	c.flawed = slices.DeleteFunc(c.flawed, func(other int) bool { return other == n })
-	c.segments[n].neededBy = c.newest().number
-	c.counters.Cleaned++
-	c.counters.Moved += live
-	return true, nil
+	return nil
 }
 
 // ensure sees to it that n bytes and then so many checkpoints can be written.
@@ -79,7 +79,7 @@ func (c *Cells) pickVictim(urgent bool) int {
 	}
 	victim, best := -1, 0.0
 	for n, s := range c.segments {
-		if s.state != stateInUse || c.head.is(n) || s.live >= c.layout.sureFit() {
+		if s.state != stateInUse || c.head.is(n) || s.live >= c.sureFit() || s.stuck() && !urgent {
 			continue
 		}
 		live := float64(s.live) / float64(c.layout.SegmentSize())
@@ -98,50 +98,89 @@ func (c *Cells) pickVictim(urgent bool) int {
 	return victim
 }
 
-// evacuate moves the live cells of a segment to the head. Each keeps its old
-// checksum, so a damaged one neither stops the cleaner nor passes for good.
-func (c *Cells) evacuate(n int) error {
-	if err := c.makeWayFor(n); err != nil {
+// evacuate moves the live cells of a segment to the head.
+func (c *Cells) evacuate(n int, urgent bool) error {
+	if err := c.ensure(c.roomToClean(n), 2); err != nil {
 		return err
+	}
+	if c.head.is(n) {
+		if err := c.closeChunk(true); err != nil {
+			return err
+		}
 	}
 	if c.victim == nil {
 		c.victim = make([]byte, c.layout.SegmentSize())
 	}
-	base := c.layout.SegmentOffset(n)
-	if err := c.readAt(c.file, c.victim, base); err != nil {
+	unreadable, err := c.readAround(c.victim, c.layout.SegmentOffset(n))
+	if err != nil {
 		return err
 	}
-	flawed := c.isFlawed(n)
-	return c.visitSegment(shifted{bytes.NewReader(c.victim), base}, n, func(e entry) error {
-		if !c.current(e) {
+	c.dropTableCells(n)
+	left, summaryLost := int64(0), false
+	lost := func(d *Damage) error {
+		summaryLost = true
+		return c.goOn(d)
+	}
+	err = c.visitSegment(n, lost, func(e entry) error {
+		switch {
+		case !c.current(e):
+			return nil
+		case !urgent && c.isUnreadable(e, unreadable):
+			left += e.charge()
 			return nil
 		}
-		data := c.victim[e.offset:][:e.length]
-		if flawed && checksum(data) != e.sum {
-			correct(data, e.sum, endsInGuard)
-		}
-		return c.store(e.key, e.label, data, e.sum)
+		return c.move(e)
 	})
-}
-
-// makeWayFor finds room outside a segment for what is live in it.
-func (c *Cells) makeWayFor(n int) error {
-	if !c.head.is(n) {
-		return c.ensure(c.use(n).live, 2)
-	}
-	if err := c.ensure(c.use(n).live+c.headRoom(), 2); err != nil {
+	// With a lost summary nothing may stay, or the next opening would need it.
+	if live := c.use(n).live; err != nil || live == 0 || live == left && !summaryLost {
 		return err
 	}
-	return c.closeChunk(true)
+	return c.moveUnlisted(n)
 }
 
-// shifted reads a copy of part of the image by the image's own offsets.
-type shifted struct {
-	part io.ReaderAt
-	base int64
+func (c *Cells) isUnreadable(e entry, unreadable sector.Ranges) bool {
+	from := c.offset(e.place)
+	return unreadable.Overlaps(from, from+int64(e.length)) && checksum(c.victim[e.offset:][:e.length]) != e.sum
 }
 
-func (s shifted) ReadAt(b []byte, offset int64) (int, error) { return s.part.ReadAt(b, offset-s.base) }
+// move copies a cell of the victim to the head. It keeps its old checksum, so a
+// damaged one neither stops the cleaner nor passes for good.
+func (c *Cells) move(e entry) error {
+	data := c.victim[e.offset:][:e.length]
+	if c.use(int(e.segment)).flawed && checksum(data) != e.sum {
+		correct(data, e.sum, endsInGuard)
+	}
+	return c.store(e.key, e.label, data, e.sum)
+}
+
+// dropTableCells has the next checkpoint write, from memory, the pages and the
+// payload that lie in a segment. The segment is not reused before then.
+func (c *Cells) dropTableCells(n int) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	drop := func(p *place) bool {
+		if !p.exists() || int(p.segment) != n {
+			return false
+		}
+		c.account(*p, -1)
+		*p = place{}
+		return true
+	}
+	for _, p := range c.pages {
+		p.dirty = drop(&p.stored) || p.dirty
+	}
+	for i := range c.pieces {
+		c.payloadMoved = drop(&c.pieces[i]) || c.payloadMoved
+	}
+}
+
+// roomToClean returns what emptying a segment takes of the room that is available.
+func (c *Cells) roomToClean(n int) int64 {
+	if c.head.is(n) {
+		return c.use(n).live + c.headRoom()
+	}
+	return c.use(n).live
+}
 
 // NextEpoch ends the current epoch and returns the new one. A reader who
 // begins in an epoch may read every cell that is freed in it or later.
@@ -162,7 +201,11 @@ func (c *Cells) Reclaim(horizon uint64) bool {
 	gained := false
 	for _, n := range c.inState(stateRetired) {
 		if s := c.use(n); s.neededBy < c.older().number && s.lastFree < horizon {
-			c.settle(n, n+1, stateSpare)
+			free := stateSpare
+			if s.suspect {
+				free = stateSetAside
+			}
+			c.settle(n, n+1, free)
 			gained = true
 		}
 	}

@@ -33,10 +33,14 @@ func (c *Cells) Describe() (slots [2]SlotInfo, segments []Info) {
 	return slots, segments
 }
 
-// Faults returns the damage that was worked around, at no loss.
-func (c *Cells) Faults() []*Damage { return c.faults }
+// Segments returns how many segments the image has, in any state.
+func (c *Cells) Segments() int {
+	c.mu.RLock()
+	defer c.mu.RUnlock()
+	return len(c.segments)
+}
 
-// Torn returns the checkpoint slot, if any, that opening found half written.
+// Torn returns the superblock or the checkpoint slot, if any, that opening found half written.
 func (c *Cells) Torn() []*Damage { return c.torn }
 
 // Counters count work done since the image was opened.
@@ -77,6 +81,6 @@ func (c *Cells) Usage() Usage {
 }
 
 // Yield returns the bytes that Reserve would grant for so much free disk.
-func (l Layout) Yield(disk int64) int64 {
-	return disk / l.SegmentSize() * l.quota()
+func (c *Cells) Yield(disk int64) int64 {
+	return disk / c.layout.SegmentSize() * c.superblock().quota()
 }

@@ -1,11 +1,14 @@
 package segment
 
 import (
-	"bytes"
+	"cmp"
 	"encoding/binary"
 	"errors"
 	"fmt"
 	"io"
+
+	"github.com/tpckv/tpckv/disk"
+	"github.com/tpckv/tpckv/internal/sector"
 )
 
 // The image, in blocks:
@@ -20,11 +23,19 @@ import (
 //
 //	| magic: 4 | checksum: 4 | format version: 4 | ...
 //
-// The superblock, which is at offset 0 and again at 128, goes on:
+// The superblock goes on:
 //
 //	| block size: 4 | blocks per segment: 4 |
+//
+// It is at offset 0, again at 128, and again behind each checkpoint, since the
+// first two share a sector.
 const (
-	formatVersion = 1
+	// FirstFormat is that of the first release.
+	FirstFormat = 1
+	// ParityFormat adds a parity record to each chunk.
+	ParityFormat = 2
+	// NewestFormat is the last that this program knows.
+	NewestFormat = ParityFormat
 
 	superblockMagic = "TKsb"
 	checkpointMagic = "TKcp"
@@ -34,16 +45,18 @@ const (
 	superblockSize   = stampSize + 8
 	secondSuperblock = 128
 	slotBlocks       = 8
-	diskPage         = 4096
+	minBlockSize     = 256
+	maxBlockSize     = 32 << 10
+	diskPage         = sector.PageSize
 )
 
 var le = binary.LittleEndian
 
 // appendStamp begins a structure, which seal finishes.
-func appendStamp(b []byte, magic string) []byte {
+func appendStamp(b []byte, magic string, format int) []byte {
 	b = append(b, magic...)
 	b = le.AppendUint32(b, 0)
-	return le.AppendUint32(b, formatVersion)
+	return le.AppendUint32(b, uint32(format))
 }
 
 func seal(b []byte) []byte {
@@ -55,7 +68,7 @@ func intact(b []byte, magic string) bool {
 	return len(b) >= stampSize && string(b[:4]) == magic && le.Uint32(b[4:]) == checksum(b[8:])
 }
 
-func version(b []byte) uint32 { return le.Uint32(b[8:]) }
+func version(b []byte) int { return int(le.Uint32(b[8:])) }
 
 // Layout is the geometry of an image, fixed when it is made.
 type Layout struct {
@@ -65,7 +78,7 @@ type Layout struct {
 
 // Validate reports whether an image can have this layout.
 func (l Layout) Validate() error {
-	if l.BlockSize < 256 || l.BlockSize > 32<<10 || l.BlockSize&(l.BlockSize-1) != 0 {
+	if l.BlockSize < minBlockSize || l.BlockSize > maxBlockSize || l.BlockSize&(l.BlockSize-1) != 0 {
 		return fmt.Errorf("block size %d is not a power of two from 256 to 32768", l.BlockSize)
 	}
 	if l.SegmentBlocks < 6 || l.SegmentBlocks > 2048 {
@@ -96,65 +109,61 @@ func (l Layout) align(n int64) int64 {
 	return (n + l.alignment() - 1) / l.alignment() * l.alignment()
 }
 
-func (l Layout) encode() []byte {
-	b := appendStamp(nil, superblockMagic)
-	b = le.AppendUint32(b, uint32(l.BlockSize))
-	return seal(le.AppendUint32(b, uint32(l.SegmentBlocks)))
-}
-
-// readSuperblock takes the layout from either copy, and mends the other.
-func (c *Cells) readSuperblock() error {
-	both := make([]byte, secondSuperblock+superblockSize)
-	if err := c.readAt(c.file, both, 0); err != nil {
-		return err
-	}
-	// A newer superblock may be longer, and then fails today's checksum.
-	if stamp := both[:stampSize]; string(stamp[:4]) == superblockMagic && version(stamp) > formatVersion &&
-		bytes.HasPrefix(both[secondSuperblock:], stamp) {
-		return c.unknownFormat(stamp)
-	}
-	good, other := 0, secondSuperblock
-	if !intact(both[:superblockSize], superblockMagic) {
-		good, other = other, good
-	}
-	b := both[good:][:superblockSize]
-	if err := c.decodeSuperblock(b); err != nil || bytes.Equal(b, both[other:][:superblockSize]) {
-		return err
-	}
-	c.faults = append(c.faults, c.damage(int64(other), "one of the two copies of the superblock fails its checksum"))
-	if c.policy.ReadOnly {
-		return nil
-	}
-	return c.writeAndSync(b, int64(other))
-}
-
-func (c *Cells) decodeSuperblock(b []byte) error {
-	if !intact(b, superblockMagic) {
-		return c.damage(0, "the superblock fails its checksum")
-	}
-	if version(b) != formatVersion {
-		return c.unknownFormat(b)
-	}
-	c.layout = Layout{BlockSize: int(le.Uint32(b[12:])), SegmentBlocks: int(le.Uint32(b[16:]))}
-	if err := c.layout.Validate(); err != nil {
-		return c.damage(0, "%v", err)
-	}
-	return nil
-}
-
 // unknownFormat is not damage, which a slave would mend by starting afresh.
 func (c *Cells) unknownFormat(stamp []byte) error {
-	return fmt.Errorf("%s has format %d, and this program knows format %d", c.path, version(stamp), formatVersion)
+	return fmt.Errorf("%s has format %d, and this program knows formats up to %d", c.path, version(stamp), NewestFormat)
 }
 
-// readAt fills b, and counts an image that ends too soon as damaged.
-func (c *Cells) readAt(r io.ReaderAt, b []byte, offset int64) error {
-	n, err := r.ReadAt(b, offset)
+// readAt fills b. A bad sector is damage, and so is an image that ends too soon.
+func (c *Cells) readAt(b []byte, offset int64) error {
+	n, err := c.file.ReadAt(b, offset)
+	if disk.Unreadable(err) { // a second try sees through a passing failure
+		n, err = c.file.ReadAt(b, offset)
+	}
 	switch {
 	case n == len(b):
 		return nil
 	case errors.Is(err, io.EOF):
 		return c.damage(offset, "the file ends too soon")
+	case disk.Unreadable(err):
+		c.distrust(offset)
+		return &unreadableError{c.damage(offset, reasonUnreadable), len(b), err}
 	}
 	return err
+}
+
+// An unreadableError is the damage that a failed read stands for.
+type unreadableError struct {
+	damage *Damage
+	length int
+	cause  error
+}
+
+func (e *unreadableError) Error() string { return e.damage.Error() }
+func (e *unreadableError) Unwrap() error { return e.damage }
+
+// confirm comes before bytes are given up for good. A disk that is out of reach
+// for a while also fails every read, and the bytes are not lost then. So it sees
+// that the disk takes a write, and that the read still fails after that.
+func (c *Cells) confirm(damage error) error {
+	failed, ok := errors.AsType[*unreadableError](damage)
+	if !ok {
+		return nil
+	}
+	if err := c.setBusy(c.olderSlot(), 0); err != nil {
+		return err
+	}
+	if err := c.readAt(make([]byte, failed.length), failed.damage.Offset); !errors.Is(err, ErrDamaged) {
+		return fmt.Errorf("the disk failed for a moment: %w", cmp.Or(err, failed.cause))
+	}
+	return nil
+}
+
+// readAround fills b, with zeros for the parts that the disk cannot read.
+func (c *Cells) readAround(b []byte, offset int64) (unreadable sector.Ranges, err error) {
+	unreadable, err = sector.ReadAround(c.file, b, offset)
+	for _, r := range unreadable {
+		c.distrust(r.From)
+	}
+	return unreadable, err
 }

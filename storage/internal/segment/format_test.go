@@ -12,7 +12,7 @@ func FuzzCheckpoint(f *testing.F) {
 	k := checkpoint{number: 3, live: 200, segments: 9, pages: 1, head: head{segment: 8, start: 512}, inUse: []byte{1, 1}}
 	f.Add(k.encode()[stampSize:])
 	f.Fuzz(func(t *testing.T, body []byte) {
-		b := seal(append(appendStamp(nil, checkpointMagic), body...))
+		b := seal(append(appendStamp(nil, checkpointMagic, FirstFormat), body...))
 		if k, ok := decodeCheckpoint(b, testLayout); ok && !bytes.Equal(k.encode(), b) {
 			t.Errorf("%+v does not survive encoding", k)
 		}
@@ -38,11 +38,11 @@ func FuzzSummary(f *testing.F) {
 }
 
 func FuzzSuperblock(f *testing.F) {
-	f.Add(testLayout.encode()[stampSize:])
+	f.Add(superblock{testLayout, NewestFormat}.encode()[stampSize:])
 	f.Fuzz(func(t *testing.T, body []byte) {
-		b := seal(append(appendStamp(nil, superblockMagic), append(body, make([]byte, superblockSize)...)...)[:superblockSize])
-		if c := new(Cells); c.decodeSuperblock(b) == nil && !bytes.Equal(c.layout.encode(), b) {
-			t.Errorf("%+v does not survive encoding", c.layout)
+		b := seal(append(appendStamp(nil, superblockMagic, NewestFormat), append(body, make([]byte, superblockSize)...)...)[:superblockSize])
+		if s, ok := decodeSuperblock(b); ok && !bytes.Equal(s.encode(), b) {
+			t.Errorf("%+v does not survive encoding", s)
 		}
 	})
 }
@@ -50,18 +50,16 @@ func FuzzSuperblock(f *testing.F) {
 func FuzzHeader(f *testing.F) {
 	f.Add(make([]byte, headerSize-stampSize), uint16(99))
 	f.Fuzz(func(t *testing.T, body []byte, bit uint16) {
-		c := &Cells{layout: testLayout, segments: make([]segmentUse, 1)}
-		at := testLayout.SegmentOffset(0)
-		read := func(b []byte) (header, error) { return c.readHeader(shifted{bytes.NewReader(b), at}, at) }
-		b := seal(append(appendStamp(nil, chunkMagic), body...))
-		want, err := read(b)
-		if err != nil || len(b) != headerSize {
+		b := seal(append(appendStamp(nil, chunkMagic, NewestFormat), body...))
+		want, ok := decodeHeader(b)
+		if !ok {
 			return
 		}
 		want.encode(b)
 		flip(b, int(bit)%(8*headerSize))
-		if got, err := read(b); err != nil || got != want {
-			t.Errorf("%+v came back as %+v, %v", want, got, err)
+		correctHeader(b)
+		if got, ok := decodeHeader(b); !ok || got != want {
+			t.Errorf("%+v came back as %+v", want, got)
 		}
 	})
 }

@@ -10,6 +10,8 @@ type head struct {
 	open    bool
 	segment int
 	start   int64  // of the open chunk, in the segment
+	end     int64  // where the parity records begin, or else the segment's size
+	format  int    // of its chunks
 	chunk   []byte // room for the header, then data; empty before the first cell
 }
 
@@ -32,7 +34,15 @@ func (c *Cells) headRoom() int64 {
 	if !c.head.open {
 		return 0
 	}
-	return c.layout.SegmentSize() - c.head.start - int64(max(len(c.head.chunk), headerSize)+len(c.summary))
+	return c.head.end - c.layout.maxRecord(c.head.format) - c.head.start - int64(max(len(c.head.chunk), headerSize)+len(c.summary))
+}
+
+// makeHeadRoom begins another segment unless the head can take n bytes.
+func (c *Cells) makeHeadRoom(n int64) error {
+	if n > c.headRoom() {
+		return c.advanceHead()
+	}
+	return nil
 }
 
 // store appends a cell to the head, in place of any copy that k has.
@@ -41,10 +51,8 @@ func (c *Cells) store(k key, label, data []byte, sum uint32) error {
 		panic(fmt.Sprintf("segment: a cell of %d+%d bytes", len(label), len(data)))
 	}
 	p := place{sum: sum, length: uint16(len(data)), labelLen: uint16(len(label))}
-	if p.charge() > c.headRoom() {
-		if err := c.advanceHead(); err != nil {
-			return err
-		}
+	if err := c.makeHeadRoom(p.charge()); err != nil {
+		return err
 	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
@@ -88,9 +96,13 @@ func (c *Cells) beginSegment() bool {
 		return false
 	}
 	c.setState(n, stateInUse)
-	c.segments[n] = segmentUse{state: stateInUse, serial: c.nextSerial}
+	format := FirstFormat
+	if c.layout.protects(c.format) {
+		format = c.format
+	}
+	c.segments[n] = segmentUse{state: stateInUse, serial: c.nextSerial, format: format, suspect: c.segments[n].suspect}
 	c.nextSerial++
-	c.head = head{open: true, segment: n, chunk: c.head.chunk[:0]}
+	c.head = head{open: true, segment: n, end: c.layout.SegmentSize(), format: format, chunk: c.head.chunk[:0]}
 	return true
 }
 
@@ -101,23 +113,30 @@ func (c *Cells) closeChunk(last bool) error {
 		b = make([]byte, headerSize)
 	}
 	h := header{
-		serial: c.use(c.head.segment).serial, last: last,
+		format: c.head.format, serial: c.use(c.head.segment).serial,
 		dataLen: uint32(len(b) - headerSize), summaryLen: uint32(len(c.summary)),
 		summarySum: checksum(c.summary), summaryGuard: guard(c.summary),
 	}
+	next := c.after(chunkPlace{start: c.head.start, end: c.head.end}, h)
+	// The head stays open only while there is room to end it with an empty chunk.
+	h.last = last || next.start+c.layout.maxRecord(h.format) >= next.end
 	h.encode(b)
-	size := c.layout.align(h.size())
+	size, base := next.start-c.head.start, c.layout.SegmentOffset(c.head.segment)
 	b = append(append(b, c.summary...), make([]byte, size-h.size())...)
-	if _, err := c.file.WriteAt(b, c.layout.SegmentOffset(c.head.segment)+c.head.start); err != nil {
+	if _, err := c.file.WriteAt(b, base+c.head.start); err != nil {
 		return err
+	}
+	if h.format >= ParityFormat {
+		if _, err := c.file.WriteAt(c.layout.encodeRecord(h, c.summary), base+next.end); err != nil {
+			return err
+		}
 	}
 
 	c.mu.Lock()
 	defer c.mu.Unlock()
+	c.counters.Written += size + c.head.end - next.end
 	c.summary, c.head.chunk = c.summary[:0], b[:0]
-	c.head.start += size
-	c.head.open = !last && c.head.start < c.layout.SegmentSize()
-	c.counters.Written += size
+	c.head.start, c.head.end, c.head.open = next.start, next.end, !h.last
 	return nil
 }
 

@@ -13,16 +13,16 @@ import (
 
 // Create makes an empty image in place of any at path. A crash leaves all of
 // it or none.
-func Create(fsys disk.FS, path string, l Layout, p Policy) error {
+func Create(fsys disk.FS, path string, l Layout, format int, p Policy) error {
 	if _, err := l.limit(p); err != nil {
 		return err
 	}
 	b := make([]byte, l.SegmentOffset(0))
-	copy(b, l.encode())
-	copy(b[secondSuperblock:], l.encode())
+	s := superblock{l, format}
+	copy(b, s.page())
 	for slot := range 2 {
 		k := checkpoint{number: uint64(slot + 1), nextSerial: 1}
-		copy(b[l.slotOffset(slot):], k.encode())
+		copy(b[l.slotOffset(slot):], s.encodeSlot(k))
 	}
 	file, err := fsys.Open(path+".new", disk.Create)
 	if err != nil {
@@ -38,7 +38,8 @@ func Create(fsys disk.FS, path string, l Layout, p Policy) error {
 }
 
 // Open opens an image at its newest checkpoint, or at the older if the newest
-// is damaged. An image that is missing or empty matches [fs.ErrNotExist].
+// is damaged. An image that is missing or empty matches [fs.ErrNotExist]. It
+// changes nothing: a writer calls [Cells.Secure] next.
 func Open(fsys disk.FS, path string, p Policy) (*Cells, error) {
 	mode := disk.ReadWrite
 	if p.ReadOnly {
@@ -49,10 +50,7 @@ func Open(fsys disk.FS, path string, p Policy) (*Cells, error) {
 		return nil, err
 	}
 	c := &Cells{path: path, file: file, policy: p, epoch: 1}
-	if err = c.recover(); err == nil && !p.ReadOnly {
-		err = fsys.SyncDir(filepath.Dir(path))
-	}
-	if err != nil {
+	if err := c.recover(); err != nil {
 		return nil, errors.Join(err, file.Close())
 	}
 	return c, nil
@@ -66,7 +64,8 @@ func (c *Cells) recover() error {
 	if size == 0 {
 		return fmt.Errorf("%s is empty: %w", c.path, fs.ErrNotExist)
 	}
-	if err := c.readSuperblock(); err != nil {
+	badCopy, err := c.readSuperblock()
+	if err != nil {
 		return err
 	}
 	if c.maxSegments, err = c.layout.limit(c.policy); err != nil {
@@ -75,32 +74,51 @@ func (c *Cells) recover() error {
 	if err := c.readSlots(); err != nil {
 		return err
 	}
+	if badCopy != nil && c.busy {
+		c.torn = append(c.torn, c.damage(badCopy.Offset, "a crash interrupted the writing of the superblock"))
+	} else if badCopy != nil {
+		c.noteFault(badCopy)
+	}
 	if err := c.loadEither(); err != nil {
 		return err
 	}
 	c.findFree(size)
-	if c.policy.ReadOnly {
-		return nil
+	// After a crash or a failed sync, a raised format may be in the cache alone.
+	c.superblockUnsure = badCopy != nil || c.busy
+	return nil
+}
+
+// Secure makes durable what Open has found, with two good checkpoints and a good
+// superblock.
+func (c *Cells) Secure(fsys disk.FS) error {
+	if err := c.secureSlots(); err != nil {
+		return err
 	}
-	return c.secureSlots()
+	if c.superblockUnsure {
+		if err := c.writeSuperblock(c.format); err != nil {
+			return err
+		}
+	}
+	return fsys.SyncDir(filepath.Dir(c.path))
 }
 
 func (c *Cells) readSlots() error {
 	b := make([]byte, c.layout.slotSize())
 	for slot := range c.slots {
 		offset := c.layout.slotOffset(slot)
-		if err := c.readAt(c.file, b, offset); err != nil {
+		if _, err := c.readAround(b, offset); err != nil {
 			return err
 		}
+		c.busy = c.busy || b[len(b)-1] != 0
 		switch k, ok := decodeCheckpoint(b, c.layout); {
 		case ok:
 			c.slots[slot] = k
-		case intactCheckpoint(b) != nil && version(b) != formatVersion:
+		case intactCheckpoint(b) != nil && version(b) > FirstFormat:
 			return c.unknownFormat(b)
 		case b[len(b)-1] != 0:
 			c.torn = append(c.torn, c.damage(offset, "a crash interrupted the writing of checkpoint slot %d", slot))
 		default:
-			c.faults = append(c.faults, c.damage(offset, "checkpoint slot %d fails its checksum", slot))
+			c.noteFault(c.damage(offset, "checkpoint slot %d fails its checksum", slot))
 		}
 	}
 	if c.newest().number == 0 {
@@ -110,16 +128,19 @@ func (c *Cells) readSlots() error {
 }
 
 // loadEither loads the newest checkpoint that can be loaded.
-func (c *Cells) loadEither() error {
+func (c *Cells) loadEither() (err error) {
 	for c.newest().number > 0 {
-		var damage *Damage
-		if err := c.load(c.newest()); !errors.As(err, &damage) {
+		err = c.load(c.newest())
+		damage, ok := errors.AsType[*Damage](err)
+		if !ok {
 			return err
 		}
-		c.faults = append(c.faults, damage)
 		*c.newest() = checkpoint{}
+		if c.newest().number > 0 {
+			c.noteFault(damage)
+		}
 	}
-	return c.faults[len(c.faults)-1]
+	return err
 }
 
 // secureSlots leaves two good checkpoints on the disk. The newest is written
@@ -137,20 +158,22 @@ func (c *Cells) secureSlots() error {
 func (c *Cells) load(k *checkpoint) error {
 	c.head, c.nextSerial, c.lastChange = k.head, k.nextSerial, k.nextSerial-1
 	c.segments, c.counts, c.live, c.unused = nil, [stateCount]int{}, 0, nil
-	c.flawed = nil
-	c.pieces = make([]place, (k.payloadLen+c.layout.BlockSize-1)/c.layout.BlockSize)
+	c.pieces = make([]place, c.layout.piecesIn(k.payloadLen))
 	c.pages = make([]*page, k.pages)
 	for n := range c.pages {
 		c.pages[n] = &page{places: new([pageIDs]place)}
 	}
-	order, err := c.loadSerials(k)
-	if err != nil {
+	if err := c.loadSerials(k); err != nil {
 		return err
 	}
-	for _, n := range order {
-		err := c.visitSegment(c.file, n, func(e entry) error {
+	tableCells := map[key]entry{}
+	for _, n := range c.oldestFirst() {
+		err := c.visitSegment(n, c.loseSummary(n), func(e entry) error {
 			if p := c.placeOf(e.key); p != nil {
 				*p = e.place
+			}
+			if e.kind != kindData {
+				tableCells[e.key] = entry{e.key, e.place, append(tableCells[e.key].label[:0], e.label...)}
 			}
 			return nil
 		})
@@ -158,7 +181,7 @@ func (c *Cells) load(k *checkpoint) error {
 			return err
 		}
 	}
-	if err := c.loadTable(); err != nil {
+	if err := c.loadTable(tableCells); err != nil {
 		return err
 	}
 	if c.live != k.live || len(c.payload) != k.payloadLen {
@@ -171,34 +194,46 @@ func (c *Cells) mismatch() error {
 	return c.damage(c.layout.slotOffset(1-c.olderSlot()), "the segments are not the ones that this checkpoint describes")
 }
 
-// loadSerials returns the segments in use, oldest first.
-func (c *Cells) loadSerials(k *checkpoint) ([]int, error) {
+// loadSerials finds out in which order the segments in use were begun.
+func (c *Cells) loadSerials(k *checkpoint) error {
 	var sum uint64
 	for n := range k.segments {
 		c.addSegment(stateUnknown)
 		if !k.holds(n) {
 			continue
 		}
-		h, err := c.readHeader(c.file, c.layout.SegmentOffset(n))
-		if err != nil {
-			return nil, err
+		if err := c.loadSerial(n); err != nil {
+			return err
 		}
-		c.setState(n, stateInUse)
-		c.segments[n].serial = h.serial
-		sum += h.serial
+		sum += c.segments[n].serial
 	}
 	if sum != k.serialSum {
-		return nil, c.mismatch()
+		return c.mismatch()
 	}
+	return nil
+}
+
+func (c *Cells) loadSerial(n int) error {
+	h, err := c.readHeader(c.firstChunk(n))
+	if err == nil {
+		c.setState(n, stateInUse)
+		c.segments[n].serial, c.segments[n].format = h.serial, h.format
+		c.format = max(c.format, h.format) // the superblock may be an older checkpoint's copy
+	}
+	return err
+}
+
+// oldestFirst returns the segments in use.
+func (c *Cells) oldestFirst() []int {
 	order := c.inState(stateInUse)
 	slices.SortFunc(order, func(a, b int) int { return cmp.Compare(c.segments[a].serial, c.segments[b].serial) })
-	return order, nil
+	return order
 }
 
 // loadTable reads the bitmaps and the payload, and counts what is live.
-func (c *Cells) loadTable() error {
+func (c *Cells) loadTable(cells map[key]entry) error {
 	for n, p := range slices.Backward(c.pages) {
-		b, err := c.loadCell(p.stored)
+		b, err := c.loadTableCell(cells[key{kindPage, ID(n)}])
 		if err != nil {
 			return err
 		}
@@ -213,8 +248,8 @@ func (c *Cells) loadTable() error {
 		c.collectUnused(n)
 	}
 	c.payload = nil
-	for _, p := range c.pieces {
-		b, err := c.loadCell(p)
+	for n := range c.pieces {
+		b, err := c.loadTableCell(cells[key{kindPayload, ID(n)}])
 		if err != nil {
 			return err
 		}
@@ -224,22 +259,30 @@ func (c *Cells) loadTable() error {
 	return nil
 }
 
-func (c *Cells) loadCell(p place) ([]byte, error) {
-	if !p.exists() {
+func (c *Cells) loadTableCell(e entry) ([]byte, error) {
+	if !e.exists() {
 		return nil, c.mismatch()
 	}
-	b := make([]byte, p.length)
-	if err := c.readAt(c.file, b, c.offset(p)); err != nil {
+	c.account(e.place, +1)
+	return c.tableBytes(e)
+}
+
+// tableBytes returns the bytes of a page's bitmap, or of a piece of the payload.
+func (c *Cells) tableBytes(e entry) ([]byte, error) {
+	if e.length == 0 {
+		return e.label, nil
+	}
+	b, offset := make([]byte, e.length), c.offset(e.place)
+	if err := c.readAt(b, offset); err != nil {
 		return nil, err
 	}
-	switch {
-	case checksum(b) == p.sum && len(b) >= GuardSize:
-	case correct(b, p.sum, endsInGuard):
-		c.corrected(c.offset(p), "a table of a checkpoint")
-	default:
-		return nil, c.damage(c.offset(p), "%d bytes of a checkpoint's tables fail their checksum", len(b))
+	if checksum(b) != e.sum || len(b) < GuardSize {
+		damage := c.damage(offset, "%d bytes of a checkpoint's tables fail their checksum", len(b))
+		if !correct(b, e.sum, endsInGuard) {
+			return nil, damage
+		}
+		c.workedAround(damage)
 	}
-	c.account(p, +1)
 	return b[:len(b)-GuardSize], nil
 }
 

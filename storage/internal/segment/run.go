@@ -9,7 +9,7 @@ func (c *Cells) ReadRun(ids []ID, p []byte) (int, error) {
 		return 0, nil
 	}
 	p = p[:len(run)*c.layout.BlockSize]
-	err := c.readAt(c.file, p, c.offset(run[0]))
+	err := c.readAt(p, c.offset(run[0]))
 	for i := 0; i < len(run) && err == nil; i++ {
 		if checksum(p[i*c.layout.BlockSize:][:c.layout.BlockSize]) != run[i].sum {
 			err = c.badCell(run[i])

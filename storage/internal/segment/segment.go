@@ -9,6 +9,9 @@
 // Nothing is durable until a checkpoint, and a crash returns to the last one.
 // A segment is reused only when neither checkpoint needs it.
 //
+// A bad sector costs only the cells whose data lay on it. All that opening needs
+// is stored twice or has parity, and what is found damaged is written anew.
+//
 // Read, ReadRun, ReadGuarded, Locate, Reserve, Release and Usage are safe for
 // concurrent use. All other methods belong to one writer at a time, who must stop after
 // any error but [ErrFull].
@@ -44,6 +47,8 @@ func (d *Damage) Error() string {
 // Unwrap returns ErrDamaged.
 func (d *Damage) Unwrap() error { return ErrDamaged }
 
+const reasonUnreadable = "the disk cannot read it"
+
 // An ID names a cell. Zero names none.
 type ID uint32
 
@@ -61,28 +66,35 @@ type Cells struct {
 	path        string
 	file        disk.File
 	layout      Layout
+	format      int // of the superblock; guarded by mu
 	policy      Policy
 	maxSegments int
 	ballast     int // segments held only to be given back on a full disk
 
+	salvage *salvage // nil unless it was opened by Salvage
+
 	// The writer's own.
-	faults       []*Damage // what had to be worked around
-	torn         []*Damage // checkpoint slots whose writing a crash interrupted
-	payload      []byte    // as of the newest checkpoint
-	pieces       []place   // where the payload is
-	unused       []ID      // ready to be allocated
-	freed        []freedIDs
-	nextSerial   uint64
-	lastChange   uint64 // serial of the head when a cell was last written or freed
-	summary      []byte // of the open chunk
-	spareSummary []byte // in which to read one
-	victim       []byte // the cleaner's buffer
+	labeler          Labeler
+	torn             []*Damage // structures whose writing a crash interrupted
+	busy             bool      // opening found the flag of a slot set
+	superblockUnsure bool      // so Secure writes it again
+	payload          []byte    // as of the newest checkpoint
+	pieces           []place   // where the payload is
+	payloadMoved     bool      // the cleaner has dropped its pieces
+	unused           []ID      // ready to be allocated
+	freed            []freedIDs
+	nextSerial       uint64
+	lastChange       uint64 // serial of the head when a cell was last written or freed
+	summary          []byte // of the open chunk
+	spareSummary     []byte // in which to read one
+	victim           []byte // the cleaner's buffer
 
 	// mu guards the rest, and is never held across I/O.
 	mu          sync.RWMutex
 	pages       []*page
 	segments    []segmentUse
-	flawed      []int // segments in which a flipped bit was found
+	faults      []*Damage // what had to be worked around
+	mayBeFlawed bool      // some segment is
 	counts      [stateCount]int
 	head        head
 	slots       [2]checkpoint
@@ -94,7 +106,12 @@ type Cells struct {
 }
 
 // Close closes the image. What was written since the last checkpoint is lost.
-func (c *Cells) Close() error { return c.file.Close() }
+func (c *Cells) Close() error {
+	if c.Missing() {
+		return nil
+	}
+	return c.file.Close()
+}
 
 // Layout returns the geometry that the image was made with.
 func (c *Cells) Layout() Layout { return c.layout }

@@ -19,7 +19,8 @@ const (
 	stateBusy                 // being allocated or given back
 	stateSpare                // free and allocated: writing it needs no more disk
 	stateInUse
-	stateRetired // cleaned, but a checkpoint or a reader may still need it
+	stateRetired  // cleaned, but a checkpoint or a reader may still need it
+	stateSetAside // free and allocated, but it has had a bad sector, so it is used last
 	stateCount
 )
 
@@ -30,7 +31,14 @@ type segmentUse struct {
 	live     int64
 	lastFree uint64 // the last epoch in which one of its cells was freed
 	neededBy uint64 // if retired, the last checkpoint that holds it
+	format   int    // of its chunks
+	flawed   bool   // something that opening needs is damaged
+	suspect  bool   // the disk has failed to read some of it
+	unmoved  int64  // the live bytes that the cleaner could not read, and left
 }
+
+// stuck reports whether cleaning the segment again would change nothing.
+func (s segmentUse) stuck() bool { return s.unmoved > 0 && s.unmoved == s.live }
 
 func (c *Cells) use(n int) segmentUse {
 	c.mu.RLock()
@@ -88,35 +96,41 @@ func (l Layout) limit(p Policy) (int, error) {
 }
 
 // sureFit is what a fresh segment takes whatever the sizes of the cells.
-func (l Layout) sureFit() int64 { return l.SegmentSize() - int64(headerSize+Overhead+l.MaxCell()) }
+func (s superblock) sureFit() int64 {
+	return s.SegmentSize() - s.maxRecord(s.format) - int64(headerSize+Overhead+s.MaxCell())
+}
 
 // quota is the live bytes that a segment is counted on to hold. The rest is
 // what lets the cleaner gain room in a full image, at a bounded cost.
-func (l Layout) quota() int64 { return (l.sureFit() - l.alignment() - headerSize) / 8 * 7 }
+func (s superblock) quota() int64 { return (s.sureFit() - s.alignment() - headerSize) / 8 * 7 }
+
+// The callers of these two hold mu, or are the writer.
+func (c *Cells) sureFit() int64 { return superblock{c.layout, c.format}.sureFit() }
+func (c *Cells) quota() int64   { return superblock{c.layout, c.format}.quota() }
 
 // checkpointCost bounds what the next checkpoint writes to segments.
 func (c *Cells) checkpointCost() int64 {
 	pages := int64(len(c.pages)+1) * (Overhead + pageIDs/8 + GuardSize)
 	payload := c.payloadSize + (c.payloadSize/int64(c.layout.BlockSize)+1)*(Overhead+GuardSize)
-	return pages + payload + c.layout.alignment() + headerSize
+	return pages + payload + c.layout.alignment() + headerSize + c.layout.maxRecord(c.format)
 }
 
 func (c *Cells) allocated() int {
-	return c.counts[stateSpare] + c.counts[stateInUse] + c.counts[stateRetired]
+	return c.counts[stateSpare] + c.counts[stateInUse] + c.counts[stateRetired] + c.counts[stateSetAside]
 }
 
 // unpromised returns how many more bytes so many segments could be trusted with.
 func (c *Cells) unpromised(segments int) int64 {
-	return int64(segments-reserveSegments)*c.layout.quota() - c.live - c.owed - c.checkpointCost()
+	return int64(segments-reserveSegments)*c.quota() - c.live - c.owed - c.checkpointCost()
 }
 
 // available returns what can be written before any more cleaning.
 func (c *Cells) available() int64 {
 	head := max(0, c.headRoom()-int64(Overhead+c.layout.MaxCell()))
-	return head + int64(c.counts[stateSpare])*c.layout.sureFit()
+	return head + int64(c.counts[stateSpare])*c.sureFit()
 }
 
-func (c *Cells) room() int64 { return c.available() - c.layout.sureFit() - 2*c.checkpointCost() }
+func (c *Cells) room() int64 { return c.available() - c.sureFit() - 2*c.checkpointCost() }
 
 // Room returns how much may be written now, counting each cell's [Overhead].
 // It leaves enough to clean a segment and then take two checkpoints.
@@ -139,7 +153,7 @@ func (c *Cells) ExpectPayload(n int64) {
 func (c *Cells) Reserve(n int64, privileged bool) error {
 	need, ballast := n, c.ballast
 	if privileged {
-		need, ballast = n-c.layout.quota()/2, 0
+		need, ballast = n-c.superblock().quota()/2, 0
 	}
 	for {
 		c.mu.Lock()

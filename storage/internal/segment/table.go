@@ -88,14 +88,21 @@ func (c *Cells) allocate() (ID, error) {
 		if len(c.pages) == math.MaxUint32/pageIDs {
 			return 0, errors.New("cell storage has run out of ids")
 		}
-		c.mu.Lock()
-		c.pages = append(c.pages, &page{places: new([pageIDs]place), dirty: true})
-		c.mu.Unlock()
+		c.growTable(len(c.pages))
 		c.collectUnused(len(c.pages) - 1)
 	}
 	id := c.unused[len(c.unused)-1]
 	c.unused = c.unused[:len(c.unused)-1]
 	return id, nil
+}
+
+// growTable adds pages up to the one with a number.
+func (c *Cells) growTable(number int) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	for len(c.pages) <= number {
+		c.pages = append(c.pages, &page{places: new([pageIDs]place), dirty: true})
+	}
 }
 
 func (c *Cells) collectUnused(page int) {
@@ -112,10 +119,16 @@ func (c *Cells) Write(label, data []byte) (ID, error) {
 }
 
 // WriteDamaged allocates a cell that fails its checksum. It stands in for
-// contents that were to be made from a damaged cell.
-func (c *Cells) WriteDamaged(label []byte) (ID, error) {
-	return c.write(label, nil, ^checksum(nil))
+// contents that were to be made from a damaged cell, whose reading gave cause.
+func (c *Cells) WriteDamaged(label []byte, cause error) (ID, error) {
+	if err := c.confirm(cause); err != nil {
+		return 0, err
+	}
+	return c.write(label, nil, damagedSum)
 }
+
+// damagedSum is the checksum of a cell whose data is lost. It has no data, whose sum would be 0.
+const damagedSum = 0xffffffff
 
 func (c *Cells) write(label, data []byte, sum uint32) (ID, error) {
 	id, err := c.allocate()
@@ -182,7 +195,7 @@ func (c *Cells) fetch(id ID, buf []byte) ([]byte, place, error) {
 	c.mu.RUnlock()
 
 	if !buffered {
-		if err := c.readAt(c.file, buf, c.offset(p)); err != nil {
+		if err := c.readAt(buf, c.offset(p)); err != nil {
 			return nil, p, err
 		}
 	}
@@ -190,6 +203,9 @@ func (c *Cells) fetch(id ID, buf []byte) ([]byte, place, error) {
 }
 
 func (c *Cells) badCell(p place) error {
+	if p.length == 0 {
+		return c.damage(c.offset(p), "the bytes of a cell were lost to earlier damage")
+	}
 	return c.damage(c.offset(p), "a cell of %d bytes fails its checksum", p.length)
 }
 
@@ -217,6 +233,6 @@ func (c *Cells) Locate(id ID) Location {
 
 // Blame returns the error for a cell whose checksum holds but whose contents
 // make no sense.
-func (c *Cells) Blame(id ID, reason string) error {
+func (c *Cells) Blame(id ID, reason string) *Damage {
 	return c.damage(c.Locate(id).Offset, "%s", reason)
 }

@@ -15,7 +15,7 @@ func FuzzTree(f *testing.F) {
 	f.Add(appendPointers(make([]byte, ownerSize), []segment.ID{0, 1, 0, 0, 0, 0, 0, 0, 1, 0, 0, 0, 0}), []byte{2, 0, 0, 0, 9, 0, 0, 0})
 	f.Fuzz(func(t *testing.T, inode, pointers []byte) {
 		fsys, layout := disk.NewFake(1), segment.Layout{BlockSize: 256, SegmentBlocks: 8}
-		createErr := segment.Create(fsys, "/cells", layout, segment.Policy{})
+		createErr := segment.Create(fsys, "/cells", layout, segment.NewestFormat, segment.Policy{})
 		cells, err := segment.Open(fsys, "/cells", segment.Policy{})
 		if err := errors.Join(createErr, err); err != nil {
 			t.Fatal(err)

@@ -22,11 +22,11 @@ func (t *Trees) Store(d Draft, label []byte) (File, error) {
 }
 
 // storeDamaged replaces a file with one that reads as damaged throughout.
-func (t *Trees) storeDamaged(base File, label []byte) (segment.ID, error) {
+func (t *Trees) storeDamaged(base File, label []byte, cause error) (segment.ID, error) {
 	if err := t.Remove(base); err != nil {
 		return 0, err
 	}
-	return t.cells.WriteDamaged(t.labelFor(0, label))
+	return t.cells.WriteDamaged(t.labelFor(0, label), cause)
 }
 
 func (t *Trees) labelFor(owner uint64, callers []byte) []byte {
@@ -43,7 +43,7 @@ func (t *Trees) storeInline(d Draft, label []byte) (segment.ID, error) {
 	data := t.buffer(d.Size)
 	err := t.ReadAt(d, data, 0)
 	if errors.Is(err, segment.ErrDamaged) {
-		return t.storeDamaged(d.Base, label)
+		return t.storeDamaged(d.Base, label, err)
 	} else if err != nil {
 		return 0, err
 	}
@@ -66,7 +66,7 @@ func (t *Trees) storeTree(d Draft, label []byte) (segment.ID, error) {
 	u := update{Trees: t, Draft: d}
 	pointers, err := u.begin()
 	if errors.Is(err, segment.ErrDamaged) {
-		return t.storeDamaged(d.Base, label)
+		return t.storeDamaged(d.Base, label, err)
 	}
 	pieces := t.splitWrites(u.Writes)
 	for i := 0; err == nil && i < len(pointers); i++ {
@@ -150,7 +150,7 @@ func (u *update) pointerBlock(id segment.ID, n node, pieces []Write) (segment.ID
 	pointers, err := u.readPointers(id)
 	if errors.Is(err, segment.ErrDamaged) {
 		u.strays = u.strays || u.hasChildren(id)
-		return u.cells.WriteDamaged(u.labelFor(u.owner, nil))
+		return u.cells.WriteDamaged(u.labelFor(u.owner, nil), err)
 	}
 	for i := 0; err == nil && (i < len(pointers) || len(pieces) > 0); i++ {
 		if i == len(pointers) {
@@ -177,7 +177,7 @@ func (u *update) dataBlock(id segment.ID, n node, pieces []Write) (segment.ID, e
 	if end := min(n.end(), u.Keep); id != 0 && !covered(pieces, n.start, end) {
 		old, err := u.cells.Read(id, block)
 		if errors.Is(err, segment.ErrDamaged) {
-			return u.cells.WriteDamaged(u.labelFor(u.owner, nil))
+			return u.cells.WriteDamaged(u.labelFor(u.owner, nil), err)
 		} else if err != nil {
 			return 0, err
 		}

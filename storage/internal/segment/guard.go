@@ -1,9 +1,6 @@
 package segment
 
-import (
-	"hash/crc32"
-	"slices"
-)
+import "hash/crc32"
 
 // What many bytes depend on can be read through one flipped bit: the checksum
 // that fails also tells which bit it was. Worse damage could pass for that by
@@ -54,38 +51,6 @@ func correctHeader(b []byte) bool {
 	return false
 }
 
-// corrected notes a flipped bit in a structure of the image.
-func (c *Cells) corrected(offset int64, what string) {
-	c.markFlawed(int((offset - c.layout.SegmentOffset(0)) / c.layout.SegmentSize()))
-	if !slices.ContainsFunc(c.faults, func(d *Damage) bool { return d.Offset == offset }) {
-		c.faults = append(c.faults, c.damage(offset, "%s has a flipped bit, which costs nothing: a running store mends it", what))
-	}
-}
-
-func (c *Cells) markFlawed(segment int) {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	if c.segments[segment].state == stateInUse && !slices.Contains(c.flawed, segment) {
-		c.flawed = append(c.flawed, segment)
-	}
-}
-
-func (c *Cells) isFlawed(segment int) bool {
-	c.mu.RLock()
-	defer c.mu.RUnlock()
-	return slices.Contains(c.flawed, segment)
-}
-
-// firstFlawed returns a flawed segment, or -1.
-func (c *Cells) firstFlawed() int {
-	c.mu.RLock()
-	defer c.mu.RUnlock()
-	if len(c.flawed) == 0 {
-		return -1
-	}
-	return c.flawed[0]
-}
-
 // WriteGuarded is Write for a cell that is to outlast a flipped bit. It may
 // append to data.
 func (c *Cells) WriteGuarded(label, data []byte) (ID, error) {
@@ -102,7 +67,7 @@ func (c *Cells) ReadGuarded(id ID) ([]byte, error) {
 		if !correct(b, p.sum, endsInGuard) {
 			return nil, c.badCell(p)
 		}
-		c.markFlawed(int(p.segment))
+		c.workedAround(c.damage(c.offset(p), "a cell has a flipped bit"))
 	}
 	if len(b) < GuardSize {
 		return nil, c.Blame(id, "a cell is too short for its guard")
