@@ -101,6 +101,16 @@ func (c *cluster) stopAll() {
 	each(c.slaves, (*server).Stop)
 }
 
+// addSlave starts an empty slave, and waits until it has joined.
+func (c *cluster) addSlave(name string) *server {
+	c.t.Helper()
+	s := newServer(c.t, name, "slave", "--name", name, "--masters", c.proxy.address())
+	c.slaves = append(c.slaves, s)
+	s.Start()
+	c.awaitSlave(s, "to join", func(row kv.SlaveStatus) bool { return row.Up })
+	return s
+}
+
 // restoredFrom returns a new cluster that holds a backup.
 func restoredFrom(t *testing.T, path string) *cluster {
 	t.Helper()
@@ -162,12 +172,10 @@ func TestACopyThatIsNotWholeCanBeListedSkippedAndDeleted(t *testing.T) {
 	c := startRedis(t)
 	c.store(kv.Keys, map[string]string{"a": "first", "bad/key": doomed, "c": "last"})
 	c.restartWith(func() { flip(t, cells(c.slaves[0]), []byte(doomed)) })
-	successor := newServer(t, "s2", "slave", "--name", "s2", "--masters", c.proxy.address())
-	successor.Start()
-	c.awaitSlave(successor, "to join", func(s kv.SlaveStatus) bool { return s.Up })
+	successor := c.addSlave("s2")
 	c.insist("member", "remove", "s1").Exits(0)
 	c.slaves[0].Stop()
-	c.slaves[0] = successor
+	c.slaves = c.slaves[1:]
 
 	for e, err := range c.client.List(t.Context(), kv.Range{Prefix: "bad/"}) {
 		if err != nil || e.Version != 0 {
@@ -192,6 +200,11 @@ func TestACopyThatIsNotWholeCanBeListedSkippedAndDeleted(t *testing.T) {
 	if r := reportOf(c.kvctl("backup", "--skip-damaged", "--json", path).Exits(1)); !slices.Equal(r.keys("damaged"), []string{"keys bad/key"}) {
 		t.Errorf("the backup's report is %+v", r)
 	}
+	c.restartWith(func() {
+		if _, r := salvaged(t, successor.Dir); !slices.Equal(r.keys("damaged"), []string{"keys bad/key"}) {
+			t.Errorf("the report of the salvage is %+v", r)
+		}
+	})
 	c.kvctl("del", "--prefix", "bad/").Exits(0)
 	c.hasExactly(map[string]string{"a": "first", "c": "last"})
 }

@@ -90,7 +90,11 @@ func (s *session) onlyCheck(in *input) error {
 		s.printJSON(b)
 	default:
 		s.printRow("the backup is intact: " + b.Describe())
-		s.printRow(fmt.Sprintf("taken from cluster %s at %s", b.Cluster, b.Taken.Format(time.RFC3339)))
+		source := "cluster " + b.Cluster
+		if b.Cluster == "" {
+			source = "a store of no known cluster"
+		}
+		s.printRow(fmt.Sprintf("taken from %s at %s", source, b.Taken.Format(time.RFC3339)))
 		s.printRow("checksum " + b.Checksum)
 	}
 	return nil

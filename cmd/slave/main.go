@@ -40,7 +40,7 @@ Example:
 			cmdline.SizeFlag("scrub-rate", "look for damage by reading at most `SIZE` a second; 0 is never", slave.DefaultScrubRate),
 			&cli.DurationFlag{Name: "scrub-pause", Value: slave.DefaultScrubPause, Usage: "rest for `TIME` between two passes of the scrub"},
 		}, webcmd.Flags("health checks and metrics"), cmdline.CredentialFlags(), cmdline.PortFlags()),
-		Commands: []*cli.Command{logCommand(), dumpCommand(), fsckCommand(), shellCommand(), mountCommand(), webcmd.Health("slave")},
+		Commands: []*cli.Command{logCommand(), dumpCommand(), fsckCommand(), salvageCommand(), shellCommand(), mountCommand(), webcmd.Health("slave")},
 		Action:   serve,
 	}
 }

@@ -19,6 +19,7 @@ import (
 	"github.com/tpckv/tpckv/internal/cluster"
 	"github.com/tpckv/tpckv/internal/scripttest"
 	"github.com/tpckv/tpckv/internal/tpc"
+	"github.com/tpckv/tpckv/kv"
 	"github.com/tpckv/tpckv/storage"
 )
 
@@ -41,7 +42,7 @@ func TestScripts(t *testing.T) {
 			defer conn.Close()
 			_, err = conn.Set(t.Context(), args[1], []byte(args[2]))
 			ts.Check(err)
-			_, err = conn.Set(t.Context(), "next", nil) // which carries the outcome of the first
+			_, err = conn.Txn(t.Context(), kv.Txn{Ops: []kv.Op{kv.Set("next", nil)}, Trace: true}) // which waits until the slave has both outcomes
 			ts.Check(err)
 		},
 	})

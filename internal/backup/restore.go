@@ -80,6 +80,12 @@ func Restore(ctx context.Context, c *client.Client, in io.Reader, checked Summar
 	return Restored{Summary: checked, Above: above, Expired: l.expired, Resumed: earlier != 0}, nil
 }
 
+// CanRestore reports whether a cluster can raise its versions above a backup with this read point.
+func CanRestore(readPoint kv.Version) bool {
+	_, err := floor(readPoint, 0)
+	return err == nil
+}
+
 // floor returns the version that a restored cluster's must exceed.
 func floor(readPoint, asked kv.Version) (kv.Version, error) {
 	epoch := max(readPoint.Epoch()+margin, asked.Epoch())

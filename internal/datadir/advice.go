@@ -15,7 +15,7 @@ import (
 // the store in path.
 func AfterDamagedValue(path string) string {
 	switch {
-	case isAside(path):
+	case IsAside(path):
 		return replica.SalvageAdvice(path)
 	case hasIdentity(path):
 		return "start the slave, which repairs a value from another replica; if none has it, set or delete the key. " +
@@ -26,7 +26,7 @@ func AfterDamagedValue(path string) string {
 
 // AfterDamagedStore says what to do about any other damage to the store in path.
 func AfterDamagedStore(path string) string {
-	if hasIdentity(path) && !isAside(path) {
+	if hasIdentity(path) && !IsAside(path) {
 		return "start the slave, which repairs its store or is filled again from the other slaves. If they lack its data, " + replica.SalvageAdvice(path)
 	}
 	return replica.SalvageAdvice(path)
@@ -41,8 +41,8 @@ func Advise(path string, err error) error {
 	return fmt.Errorf("%w; 'slave fsck' looks for more faults\n%s", err, AfterDamagedStore(path))
 }
 
-// isAside reports whether path has the files that a reset has moved away. No slave runs on those.
-func isAside(path string) bool {
+// IsAside reports whether path has the files that a reset has moved away. No slave runs on those.
+func IsAside(path string) bool {
 	return filepath.Base(path) == replica.AsideDir && hasIdentity(filepath.Dir(filepath.Clean(path)))
 }
 

@@ -25,7 +25,7 @@ type Dir struct {
 	// Slave says that the store is a slave's. If the identity file is lost, that
 	// is known only once the store has been opened.
 	Slave bool
-	// Identity is zero unless the identity file could be read.
+	// Identity is zero unless the identity file could be read, or Salvage has found it elsewhere.
 	Identity replica.Identity
 	// IdentityDamage is what is wrong with the identity file, if anything.
 	IdentityDamage error
@@ -98,6 +98,25 @@ func (d *Dir) Open(opts storage.Options) (*storage.Store, error) {
 		return nil, err
 	}
 	d.Slave = d.Slave || replica.OwnerInState(store.State()).Store != ""
+	return store, nil
+}
+
+// Salvage runs [storage.Salvage], and settles Slave as far as anything is left to tell.
+// If the identity file is lost, it takes Identity from the store.
+func (d *Dir) Salvage() (*storage.Salvaged, error) {
+	store, err := storage.Salvage(d.Path, storage.Options{FS: replica.Locked(disk.OS, d.Path)})
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil, d.noStore()
+	} else if err != nil {
+		return nil, err
+	}
+	if d.Identity.Store == "" {
+		d.Identity = replica.OwnerInState(store.State())
+	}
+	if d.Identity.Store == "" && len(store.Losses) > 0 {
+		d.Identity = replica.OwnerInLog(disk.OS, d.Path)
+	}
+	d.Slave = d.Slave || d.Identity.Store != ""
 	return store, nil
 }
 

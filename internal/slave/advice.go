@@ -15,7 +15,7 @@ func (s *Slave) nextStep(err error) slog.Attr {
 		return slog.Attr{}
 	}
 	return slog.String("next", "nothing, if other slaves have its data: this one is then filled again from them. Otherwise stop it: "+
-		replica.SalvageAdvice(s.cfg.Dir)+". Or give the data up with 'kvctl accept-loss'")
+		replica.SalvageAdvice(s.cfg.Dir)+". Or start an empty slave, and give the data up with 'kvctl accept-loss'")
 }
 
 // stepAfterReset is nextStep for a store that has been set aside.

@@ -1,4 +1,4 @@
-// Package spool makes the temporary files in which kvctl keeps an input while it
+// Package spool makes the temporary files in which a command keeps data while it
 // checks it.
 package spool
 
