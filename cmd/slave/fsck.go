@@ -2,14 +2,12 @@ package main
 
 import (
 	"errors"
-	"slices"
 
 	"github.com/urfave/cli/v2"
 
 	"github.com/tpckv/tpckv/internal/cmdline"
 	"github.com/tpckv/tpckv/internal/datadir"
 	"github.com/tpckv/tpckv/internal/inspect"
-	"github.com/tpckv/tpckv/storage"
 )
 
 func fsckCommand() *cli.Command {
@@ -28,11 +26,8 @@ Example:
 
 func fsck(c *cli.Context, dir string) error {
 	faults, err := inspect.Fsck(c.App.Writer, dir)
-	switch {
-	case err != nil || len(faults) == 0:
+	if err != nil || len(faults) == 0 {
 		return err
-	case slices.ContainsFunc(faults, func(f storage.Fault) bool { return !f.OneFile }):
-		return cmdline.Exit(cmdline.ExitNo, errors.New(datadir.AfterDamagedStore(dir)))
 	}
-	return cmdline.Exit(cmdline.ExitNo, errors.New(datadir.AfterDamagedValue(dir)))
+	return cmdline.Exit(cmdline.ExitNo, errors.New(datadir.AfterFaults(dir, faults)))
 }

@@ -5,11 +5,24 @@ import (
 	"fmt"
 	"io/fs"
 	"path/filepath"
+	"slices"
 
 	"github.com/tpckv/tpckv/disk"
 	"github.com/tpckv/tpckv/internal/replica"
 	"github.com/tpckv/tpckv/storage"
 )
+
+// AfterFaults says what to do about the worst of the faults that a check of the
+// store in path has found.
+func AfterFaults(path string, faults []storage.Fault) string {
+	switch {
+	case slices.ContainsFunc(faults, func(f storage.Fault) bool { return !f.OneFile && !f.Repairable }):
+		return AfterDamagedStore(path)
+	case IsAside(path) || slices.ContainsFunc(faults, func(f storage.Fault) bool { return !f.Repairable }):
+		return AfterDamagedValue(path)
+	}
+	return "no data is lost: the store repairs this by itself when it next runs. Check its disk"
+}
 
 // AfterDamagedValue says what to do about damage that costs only some values of
 // the store in path.
