@@ -27,6 +27,23 @@ type Status struct {
 
 	Slaves     []SlaveStatus     `json:"slaves"`
 	Partitions []PartitionStatus `json:"partitions"`
+
+	// Level is the cluster's feature level, which says what formats and rules are
+	// switched on. NewestLevel is the highest that the leader knows. Both are 0 if
+	// the status came from or through a master that has no levels; the level is then 1.
+	Level       int `json:"level"`
+	NewestLevel int `json:"newest_level"`
+
+	// LevelBlockers are the members that keep Level below NewestLevel. They do not
+	// make the cluster unhealthy.
+	LevelBlockers []LevelBlocker `json:"level_blockers"`
+}
+
+// A LevelBlocker is a member that holds the cluster's feature level back.
+type LevelBlocker struct {
+	Role   string `json:"role"` // "master" or "slave"
+	Name   string `json:"name"` // a master's address, or a slave's name
+	Reason string `json:"reason"`
 }
 
 // MasterStatus describes one master.

@@ -16,7 +16,7 @@ import (
 func statusCommand() *cli.Command {
 	return &cli.Command{
 		Name:  "status",
-		Usage: "show the masters, slaves, space, copies and transactions in doubt",
+		Usage: "show the masters, slaves, space, copies, transactions in doubt and the feature level",
 		Description: `It exits with 0 whenever a leader answers. To test for health, use wait.
 
 Examples:
@@ -31,14 +31,18 @@ func status(s *session) error {
 	if err != nil {
 		return err
 	}
+	if st.Level == 0 {
+		st.Level, st.LevelBlockers = 1, []kv.LevelBlocker{masterWithoutLevels}
+	}
 	if s.json {
 		// A list with nothing in it is [] and not null, so that scripts can loop over it.
 		st.Slaves = append([]kv.SlaveStatus{}, st.Slaves...)
 		st.Partitions = append([]kv.PartitionStatus{}, st.Partitions...)
+		st.LevelBlockers = append([]kv.LevelBlocker{}, st.LevelBlockers...)
 		s.printJSON(st)
 		return nil
 	}
-	printTable(s.out, [][]string{
+	printTable(s.out, append([][]string{
 		{"cluster", st.Cluster},
 		{"state", clusterState(st)},
 		{"epoch", fmt.Sprint(st.Epoch)},
@@ -46,7 +50,7 @@ func status(s *session) error {
 		{"copies", copies(st)},
 		{"copying", copying(st)},
 		{"in doubt", fmt.Sprint(st.InDoubt)},
-	})
+	}, levelRows(st)...))
 	fmt.Fprintln(s.out)
 	printTable(s.out, masterRows(st.Masters))
 	if len(st.Slaves) > 0 {
@@ -58,6 +62,26 @@ func status(s *session) error {
 			"'slave salvage' saves what it can for 'kvctl restore'. 'kvctl accept-loss' goes on without that data.\n", count(len(l.Partitions), "partition"))
 	}
 	return nil
+}
+
+// masterWithoutLevels stands for a master that has left the level out of the
+// status. That is the leader, or a master that passed the leader's answer on.
+var masterWithoutLevels = kv.LevelBlocker{Role: "master", Reason: "the leader, or the master that was asked, knows only level 1"}
+
+func levelRows(st kv.Status) [][]string {
+	level := fmt.Sprint(st.Level)
+	if st.Level < st.NewestLevel {
+		level += fmt.Sprintf(" of %d", st.NewestLevel)
+	}
+	rows := [][]string{{"level", level}}
+	for _, blocker := range st.LevelBlockers {
+		member := blocker.Role + " " + blocker.Name
+		if blocker.Name == "" {
+			member = "a " + blocker.Role
+		}
+		rows = append(rows, []string{"held back by", because(member, blocker.Reason)})
+	}
+	return rows
 }
 
 func clusterState(st kv.Status) string {

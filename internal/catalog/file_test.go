@@ -71,12 +71,12 @@ func TestANewerFormatIsRefusedByName(t *testing.T) {
 	cfg := config(t.TempDir())
 	f, err := openFile(cfg.Dir, cfg.fill)
 	must(t, err)
-	record := binary.BigEndian.AppendUint16([]byte(magic), format+1)
+	record := binary.BigEndian.AppendUint16([]byte(magic), newestFormat+1)
 	record = append(record, "anything"...)
 	record = binary.BigEndian.AppendUint32(record, crc32.Checksum(record, castagnoli))
 	must(t, f.db.Set(identityKey, record))
 	must(t, f.close())
-	wantRefusal(t, cfg, layout.Catalog, "format 2", "format 1")
+	wantRefusal(t, cfg, layout.Catalog, "format 3", "format 2")
 }
 
 func TestDamageIsNamed(t *testing.T) {

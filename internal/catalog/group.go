@@ -23,6 +23,7 @@ import (
 	"github.com/hashicorp/raft"
 	raftboltdb "github.com/hashicorp/raft-boltdb/v2"
 
+	"github.com/tpckv/tpckv/internal/tpc"
 	"github.com/tpckv/tpckv/internal/wire"
 	"github.com/tpckv/tpckv/kv"
 )
@@ -47,7 +48,8 @@ type Config struct {
 	WriteTimeout time.Duration
 	Log          *slog.Logger
 
-	wrapLog func(raft.LogStore) raft.LogStore // lets a test hang the disk
+	wrapLog     func(raft.LogStore) raft.LogStore // lets a test hang the disk
+	newestLevel tpc.Level                         // lets a test pose as another version
 }
 
 // A Group is one master's part in the Raft group. It is safe for concurrent use.

@@ -81,7 +81,7 @@ func CheckEmpty(dir string) error {
 func Install(dir, address string, cat *tpc.Catalog) error {
 	id := loneIdentity(cat.Cluster, address)
 	f, err := openFile(dir, func(db *raftboltdb.BoltStore) error {
-		create := &raft.Log{Index: 2, Term: 1, Type: raft.LogCommand, Data: seal(kindCreate, encodeCatalog(cat))}
+		create := &raft.Log{Index: 2, Term: 1, Type: raft.LogCommand, Data: sealCatalog(kindCreate, cat)}
 		return errors.Join(id.save(db), summedLog{db}.StoreLogs([]*raft.Log{id.firstEntry(), create}))
 	})
 	if err != nil {

@@ -55,7 +55,7 @@ func (g *Group) create(ctx context.Context) result {
 	if err != nil {
 		return result{err: err}
 	}
-	return g.apply(ctx, seal(kindCreate, encodeCatalog(settings.newCatalog(g.identity.Load().Cluster))))
+	return g.apply(ctx, sealCatalog(kindCreate, settings.newCatalog(g.identity.Load().Cluster)))
 }
 
 // adoptSettings lets a cluster that is still waiting for its first slaves wait
@@ -79,7 +79,7 @@ func (l *Lead) adoptSettings(ctx context.Context) error {
 // Replace puts next in the catalog's place, or fails if the catalog has moved on
 // and no longer accepts it.
 func (l *Lead) Replace(ctx context.Context, next *tpc.Catalog) error {
-	return l.group.apply(ctx, seal(kindReplace, encodeCatalog(next))).err
+	return l.group.apply(ctx, sealCatalog(kindReplace, next)).err
 }
 
 // AskToSkip passes an epoch to the reader of Skips, unless another is waiting

@@ -25,6 +25,8 @@ type machine struct {
 	catalog *tpc.Catalog // nil until the cluster is created
 
 	moves atomic.Pointer[moves] // any goroutine may read it
+	level atomic.Uint32         // the catalog's tpc.Level, likewise
+
 	// broken is set by a command that cannot be read. Going on without it
 	// would make this master disagree with the others.
 	broken error
@@ -72,7 +74,7 @@ func (m *machine) run(command []byte) error {
 func (m *machine) create(body []byte) error {
 	first, err := decodeCatalog(body)
 	if err == nil && m.catalog == nil {
-		m.catalog = first
+		m.setCatalog(first)
 	}
 	return err
 }
@@ -85,8 +87,13 @@ func (m *machine) replace(body []byte) error {
 	if !m.catalog.Accepts(next) {
 		return errStale
 	}
-	m.catalog = next
+	m.setCatalog(next)
 	return nil
+}
+
+func (m *machine) setCatalog(cat *tpc.Catalog) {
+	m.catalog = cat
+	m.level.Store(uint32(cat.Level))
 }
 
 func (m *machine) move(body []byte) error {
@@ -113,7 +120,7 @@ func (m *machine) Snapshot() (raft.FSMSnapshot, error) {
 	if m.catalog != nil {
 		body = append(body, encodeCatalog(m.catalog)...)
 	}
-	return state(seal(kindState, body)), nil
+	return state(sealAs(formatOf(m.catalog), kindState, body)), nil
 }
 
 func (m *machine) Restore(from io.ReadCloser) error {
@@ -127,8 +134,9 @@ func (m *machine) Restore(from io.ReadCloser) error {
 		return err
 	}
 	moved, cat, _ := bytes.Cut(body, []byte("\n"))
-	if m.catalog, m.broken = nil, m.move(moved); m.broken == nil && len(cat) > 0 {
-		m.catalog, m.broken = decodeCatalog(cat)
+	m.catalog, m.broken = nil, m.move(moved)
+	if m.broken == nil && len(cat) > 0 {
+		m.broken = m.create(cat)
 	}
 	return m.broken
 }

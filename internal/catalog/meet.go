@@ -13,6 +13,7 @@ import (
 
 	"github.com/hashicorp/raft"
 
+	"github.com/tpckv/tpckv/internal/tpc"
 	"github.com/tpckv/tpckv/internal/wire"
 	"github.com/tpckv/tpckv/kv"
 )
@@ -102,7 +103,7 @@ func (g *Group) card() *wire.Card {
 	id := g.identity.Load()
 	return &wire.Card{
 		ID: id.ID, Address: g.cfg.Address, Cluster: id.Cluster, Group: id.Group,
-		Peers: g.cfg.Peers, Index: g.raft.AppliedIndex(),
+		Peers: g.cfg.Peers, Index: g.raft.AppliedIndex(), Level: uint32(g.newestLevel()),
 	}
 }
 
@@ -112,6 +113,9 @@ func (g *Group) Greet(hello wire.Hello) wire.Welcome {
 		return wire.Welcome{Err: kv.Errorf(kv.Denied, "only a master may connect in that role")}
 	}
 	g.note(hello.From)
+	if err := g.tooOld(hello.From.Address, tpc.Level(hello.From.Level)); err != nil {
+		return wire.Welcome{Err: err}
+	}
 	if hello.Role == wire.RoleProbe {
 		return wire.Welcome{Card: g.card()}
 	}
@@ -130,7 +134,7 @@ func (g *Group) Greet(hello wire.Hello) wire.Welcome {
 	if !meant && hello.Role != wire.RoleMaster {
 		return wire.Welcome{Err: kv.Errorf(kv.Unavailable, "the master at %s has another data directory than it had", g.cfg.Address)}
 	}
-	return wire.Welcome{}
+	return wire.Welcome{Level: uint32(g.newestLevel())}
 }
 
 // estranged returns why another master and this one must not work together.
@@ -173,8 +177,9 @@ func (g *Group) join(next identity) error {
 
 // Serve serves a connection of wire.RoleRaft or wire.RoleConfirm that Greet has
 // admitted. It returns when the connection should be closed.
-func (g *Group) Serve(role wire.Role, conn net.Conn) error {
-	if role == wire.RoleConfirm {
+func (g *Group) Serve(hello wire.Hello, conn net.Conn) error {
+	conn = levelConn{conn, g, hello.From.Address, tpc.Level(hello.From.Level)}
+	if hello.Role == wire.RoleConfirm {
 		return g.answerPolls(conn)
 	}
 	g.stream.serve(conn)
@@ -192,6 +197,9 @@ func (g *Group) dial(ctx context.Context, role wire.Role, to member) (net.Conn, 
 	defer cancel()
 	address := g.contacts.locate(to)
 	conn, welcome, err := g.cfg.Dialer.Dial(ctx, address, wire.Hello{Role: role, From: g.card(), To: to.id})
+	if err == nil && (role == wire.RoleRaft || role == wire.RoleConfirm) {
+		conn, err = g.requireLevel(conn, address, tpc.Level(welcome.Level))
+	}
 	if errors.Is(err, kv.ErrDenied) && g.contacts.mayComplain() {
 		g.cfg.Log.Warn("cannot work with another master", "master", address, "cause", err)
 	}

@@ -9,6 +9,7 @@ import (
 
 	"github.com/hashicorp/raft"
 
+	"github.com/tpckv/tpckv/internal/tpc"
 	"github.com/tpckv/tpckv/internal/wire"
 	"github.com/tpckv/tpckv/kv"
 )
@@ -116,6 +117,9 @@ func (l *Lead) AddMaster(ctx context.Context, address string) error {
 func (g *Group) enlist(ctx context.Context, card *wire.Card) error {
 	g.changing.Lock()
 	defer g.changing.Unlock()
+	if err := g.tooOld(card.Address, tpc.Level(card.Level)); err != nil {
+		return kv.Errorf(kv.Invalid, "%v", err)
+	}
 	recruit := member{id: card.ID, address: card.Address}
 	if m, known := g.member(card.ID); known && !m.learner {
 		return nil

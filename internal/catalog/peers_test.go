@@ -81,9 +81,9 @@ func (s *seat) serve(conn net.Conn) {
 	switch hello, err := wire.Accept(conn, g.Greet); {
 	case err != nil:
 	case hello.Role == wire.RoleConfirm:
-		_ = g.Serve(hello.Role, seatConn{conn, &s.deaf})
+		_ = g.Serve(hello, seatConn{conn, &s.deaf})
 	case hello.Role == wire.RoleRaft:
-		_ = g.Serve(hello.Role, conn)
+		_ = g.Serve(hello, conn)
 	}
 }
 

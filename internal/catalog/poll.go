@@ -9,6 +9,7 @@ import (
 
 	"github.com/hashicorp/raft"
 
+	"github.com/tpckv/tpckv/internal/tpc"
 	"github.com/tpckv/tpckv/internal/wire"
 )
 
@@ -47,13 +48,16 @@ type witness struct {
 	member
 	dismiss context.CancelFunc
 
-	conn     net.Conn // nil while there is none
+	conn     net.Conn  // nil while there is none
+	newest   tpc.Level // that the program at the other end of conn knows
 	busy     bool
 	asked    uint64 // the round of the last question
 	answered uint64
 	askedAt  time.Time
 	heardAt  time.Time
 }
+
+func (w *witness) up() bool { return w.conn != nil && time.Since(w.heardAt) < pollSilence }
 
 var question = wire.AppendFrame(nil, new(uint64), wire.Uint)
 
@@ -129,7 +133,7 @@ func (p *poll) put(w *witness) bool {
 		return false
 	}
 	w.busy, w.asked, w.askedAt = true, p.round, time.Now()
-	_, err := w.conn.Write(question) // if this fails, so does the read
+	_, err := w.conn.Write(question) // if this fails, so does the read, or else tick closes the connection
 	return err == nil
 }
 
@@ -195,19 +199,19 @@ func (p *poll) tick() {
 
 func (p *poll) attend(ctx context.Context, w *witness) {
 	for ok := true; ok; ok = sleep(ctx, redialDelay) {
-		if conn, _, err := p.group.dial(ctx, wire.RoleConfirm, w.member); err == nil {
-			p.listen(ctx, w, conn)
+		if conn, welcome, err := p.group.dial(ctx, wire.RoleConfirm, w.member); err == nil {
+			p.listen(ctx, w, conn, tpc.Level(welcome.Level))
 		}
 	}
 }
 
-func (p *poll) listen(ctx context.Context, w *witness, conn net.Conn) {
+func (p *poll) listen(ctx context.Context, w *witness, conn net.Conn, newest tpc.Level) {
 	defer conn.Close()
 	defer context.AfterFunc(ctx, func() { conn.Close() })()
-	p.connect(w, conn)
+	p.connect(w, conn, newest)
 	defer func() {
 		if ctx.Err() == nil { // or else HandOver still wants to know who was up
-			p.connect(w, nil)
+			p.connect(w, nil, 0)
 		}
 	}()
 	for in := wire.NewReader(conn, maxPollSize); ; {
@@ -225,10 +229,10 @@ func (p *poll) listen(ctx context.Context, w *witness, conn net.Conn) {
 	}
 }
 
-func (p *poll) connect(w *witness, conn net.Conn) {
+func (p *poll) connect(w *witness, conn net.Conn, newest tpc.Level) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	w.conn, w.busy = conn, false
+	w.conn, w.newest, w.busy = conn, newest, false
 	p.put(w)
 }
 
@@ -237,9 +241,21 @@ func (p *poll) heardLately() (ids []string) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	for _, w := range p.witnesses {
-		if w.conn != nil && time.Since(w.heardAt) < pollSilence {
+		if w.up() {
 			ids = append(ids, w.id)
 		}
 	}
 	return ids
+}
+
+// levelOf returns the newest level that another member knows, if that member is up.
+func (p *poll) levelOf(id string) (newest tpc.Level, up bool) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	for _, w := range p.witnesses {
+		if w.id == id && w.up() {
+			return w.newest, true
+		}
+	}
+	return 0, false
 }

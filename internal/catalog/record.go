@@ -21,10 +21,27 @@ import (
 // Numbers are big-endian. Every format keeps the first two fields and the last.
 const (
 	magic      = "TPKM"
-	format     = 1
 	headerSize = len(magic) + 3
 	sumSize    = 4
 )
+
+// The formats have the same layout.
+const (
+	firstFormat = 1
+	levelFormat = 2 // the record holds a catalog whose level the reader must check
+
+	newestFormat = levelFormat
+)
+
+// formatOf returns the format of a record that holds cat, which may be nil. The
+// first release skips a catalog's level as an unknown field, and would write the
+// catalog back without it. It does refuse an unknown format.
+func formatOf(cat *tpc.Catalog) uint16 {
+	if cat != nil && cat.Level > tpc.FirstLevel {
+		return levelFormat
+	}
+	return firstFormat
+}
 
 // A kind says what a record's body is. The numbers are stored.
 type kind uint8
@@ -40,11 +57,19 @@ const (
 )
 
 var (
-	errDamaged = errors.New("a record is damaged")
-	castagnoli = crc32.MakeTable(crc32.Castagnoli)
+	errDamaged     = errors.New("a record is damaged")
+	errNewerFormat = errors.New("use a newer master")
+	castagnoli     = crc32.MakeTable(crc32.Castagnoli)
 )
 
-func seal(k kind, body []byte) []byte {
+// seal makes a record that holds no catalog.
+func seal(k kind, body []byte) []byte { return sealAs(firstFormat, k, body) }
+
+func sealCatalog(k kind, cat *tpc.Catalog) []byte {
+	return sealAs(formatOf(cat), k, encodeCatalog(cat))
+}
+
+func sealAs(format uint16, k kind, body []byte) []byte {
 	record := binary.BigEndian.AppendUint16([]byte(magic), format)
 	record = append(append(record, byte(k)), body...)
 	return binary.BigEndian.AppendUint32(record, crc32.Checksum(record, castagnoli))
@@ -56,8 +81,8 @@ func unseal(record []byte) (kind, []byte, error) {
 		crc32.Checksum(record[:end], castagnoli) != binary.BigEndian.Uint32(record[end:]) {
 		return 0, nil, errDamaged
 	}
-	if found := binary.BigEndian.Uint16(record[len(magic):]); found != format {
-		return 0, nil, fmt.Errorf("it has catalog format %d, and this program knows only format %d; use a newer master", found, format)
+	if found := binary.BigEndian.Uint16(record[len(magic):]); found < firstFormat || found > newestFormat {
+		return 0, nil, fmt.Errorf("it has catalog format %d, and this program knows only up to format %d; %w", found, newestFormat, errNewerFormat)
 	}
 	return kind(record[headerSize-1]), record[headerSize:end], nil
 }
@@ -96,6 +121,9 @@ func encodeCatalog(cat *tpc.Catalog) []byte { return wire.Append(nil, cat, peer.
 func decodeCatalog(body []byte) (*tpc.Catalog, error) {
 	cat := new(tpc.Catalog)
 	if err := wire.Decode(body, cat, peer.Catalog); err != nil {
+		return nil, err
+	}
+	if err := cat.Level.CheckKnown(); err != nil {
 		return nil, err
 	}
 	return cat, nil

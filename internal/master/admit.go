@@ -62,7 +62,7 @@ func (m *Master) admit(hello wire.Hello, right secure.Right) (admission, wire.We
 	case wire.RoleProbe:
 		return admission{m.peers, func(net.Conn) error { return nil }}, m.group.Greet(hello)
 	default:
-		return admission{m.peers, func(conn net.Conn) error { return m.group.Serve(hello.Role, conn) }}, m.group.Greet(hello)
+		return admission{m.peers, func(conn net.Conn) error { return m.group.Serve(hello, conn) }}, m.group.Greet(hello)
 	}
 }
 

@@ -66,6 +66,7 @@ func beginEpoch(ctx context.Context, g group, config tpc.Config, address string,
 	}
 	log.meter.Elected()
 	e.Coordinator = tpc.NewCoordinator(e.lead.Catalog, config)
+	e.reportMasters()
 	e.formed.Store(len(e.lead.Catalog.InSync) > 0)
 	e.life, e.end = context.WithCancel(context.WithoutCancel(ctx))
 	history := feed.New(e.lead.Catalog.Epoch, historySize)
@@ -176,11 +177,22 @@ func (e *epoch) tick() {
 		select {
 		case <-ticker.C:
 			now := time.Now()
-			e.input(func() { e.Tick(now.Sub(last)) })
+			e.input(func() {
+				e.reportMasters()
+				e.Tick(now.Sub(last))
+			})
 			last = now
 		case <-e.life.Done():
 			return
 		}
+	}
+}
+
+// reportMasters tells the coordinator which levels the masters know, for as long
+// as there is a level to raise.
+func (e *epoch) reportMasters() {
+	if e.Level() < tpc.NewestLevel {
+		e.SetMasters(e.lead.MasterLevels())
 	}
 }
 

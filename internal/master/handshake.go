@@ -5,6 +5,7 @@ import (
 	"net"
 
 	"github.com/tpckv/tpckv/internal/secure"
+	"github.com/tpckv/tpckv/internal/tpc"
 	"github.com/tpckv/tpckv/internal/wire"
 	"github.com/tpckv/tpckv/kv"
 )
@@ -31,7 +32,9 @@ func shakeHands(guest *secure.Guest, policy secure.Policy, admit func(wire.Hello
 			return wire.Welcome{Err: refusal}
 		}
 		guest.Admit()
-		return admit(hello, right)
+		welcome := admit(hello, right)
+		welcome.Level = uint32(tpc.NewestLevel)
+		return welcome
 	})
 	return conn, err
 }

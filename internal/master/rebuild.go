@@ -103,6 +103,11 @@ func (c *census) add(hello *tpc.Hello) (*tpc.Catalog, error) {
 	if len(c.heard) > 0 && c.heard[0].Cluster != hello.Cluster {
 		return nil, kv.Errorf(kv.Invalid, "%s, but %s: stop the slaves of one, and try again", belonging(c.heard[0]), belonging(hello))
 	}
+	if hello.Catalog != nil {
+		if err := hello.Catalog.Level.CheckKnown(); err != nil {
+			return nil, err
+		}
+	}
 	c.heard = append(c.heard, hello)
 	cat, missing := tpc.Rebuild(c.heard)
 	awaited := slices.DeleteFunc(slices.Clone(missing), func(name string) bool { return slices.Contains(c.without, name) })

@@ -158,7 +158,7 @@ func ownerOf(store *storage.Store, dir string) (Identity, error) {
 func (r *Replica) openStore(opts storage.Options) (err error) {
 	if r.store, err = storage.Open(r.dir, opts); err == nil {
 		r.view = viewOf(r.store)
-		if err = cmp.Or(r.checkOwner(), r.checkNotes()); err != nil {
+		if err = cmp.Or(r.checkOwner(), r.checkLevel(), r.checkNotes()); err != nil {
 			err = errors.Join(err, r.store.Close())
 		}
 	}
@@ -175,6 +175,18 @@ func (r *Replica) checkOwner() error {
 			r.dir, owner.Name, owner.Store, layout.Identity, r.identity.Name, r.identity.Store)
 	}
 	return err
+}
+
+// checkLevel refuses a store that was written by rules that this program lacks.
+func (r *Replica) checkLevel() error {
+	state, err := r.State()
+	if err != nil || state.Catalog == nil {
+		return err
+	}
+	if err := state.Catalog.Level.CheckKnown(); err != nil {
+		return fmt.Errorf("cannot use the store in %s: %w", r.dir, err)
+	}
+	return nil
 }
 
 // checkNotes refuses a newer format. Damage is left to whoever reads the notes.

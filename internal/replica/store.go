@@ -81,6 +81,17 @@ func (r *Replica) SetState(state *tpc.State) error {
 	return r.store.SetState(r.buf)
 }
 
+// Upgrade moves the store to format 2. It syncs first, so that the catalog which
+// allows the format is durable. Otherwise a power cut could leave a new format
+// beside an old catalog, and a catalog rebuilt from that one would let old
+// programs in.
+func (r *Replica) Upgrade() error {
+	if err := r.store.Sync(); err != nil {
+		return err
+	}
+	return r.store.Upgrade()
+}
+
 // LastID returns the highest id ever logged.
 func (r *Replica) LastID() kv.Version { return r.store.LastID() }
 

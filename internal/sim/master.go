@@ -36,6 +36,7 @@ func (w *world) elect() {
 	w.masters = append(slices.DeleteFunc(w.masters, func(m *master) bool { return m.dead }), m)
 	w.logf("%s leads", m.name)
 	m.every(tick, func() {
+		m.SetMasters(w.masterLevels())
 		m.Tick(w.now - m.lastTick)
 		m.lastTick = w.now
 		m.flush()
@@ -176,6 +177,7 @@ func (w *world) record(next *tpc.Catalog) bool {
 	if w.narrator != nil {
 		w.narrator.recorded(w.catalog, next)
 	}
+	w.checkRaise(next)
 	w.catalog = next
 	w.logf("catalog: in sync %v, verdicts %v", next.InSync, next.Verdicts)
 	for _, v := range next.Verdicts {

@@ -59,6 +59,12 @@ var mutants = []mutant{
 	{"a read without confirmed leadership", []edit{
 		{"read.go", "q.arrived = append(q.arrived, r)", "q.ready = append(q.ready, r)"},
 	}},
+	{"a raise that ignores old slaves", []edit{
+		{"upgrade.go", "slices.Concat(c.masters, c.slaveLevels(a.Catalog))", "c.masters"},
+	}},
+	{"a raise that ignores members that are down", []edit{
+		{"level.go", "if !s.Up {\n\t\treturn FirstLevel", "if !s.Up {\n\t\treturn NewestLevel"},
+	}},
 	{"no cutoff", []edit{
 		{"catalog.go", "return batch.Epoch() < x.Epoch && !slices.Contains(x.Spared, batch)", "return false"},
 	}},

@@ -38,12 +38,15 @@ func Run(seed uint64, log io.Writer) (Summary, error) {
 	rng := rand.New(rand.NewPCG(seed, 0))
 	w := newWorld(rng, randomShape(rng), log)
 	w.drawLoad(awkward.New(seed))
+	w.drawOldMembers()
 	err := w.play(func() {
 		w.awaitHealth()
 		w.startClients()
 		w.startUpkeep()
+		w.upgradeWithin(2 * time.Second)
 		w.storm(w.between(time.Second, 4*time.Second))
 		w.heal()
+		w.awaitNewestLevel()
 		if w.shape.replicas > 1 {
 			w.loseOneCopy()
 		}
@@ -111,6 +114,7 @@ type world struct {
 	slaves  []*slave
 	network
 	workload
+	upgrade
 	load        load
 	aftershocks float64 // the chance of a blackout at each delicate moment
 

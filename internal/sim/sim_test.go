@@ -54,7 +54,7 @@ func TestSeeds(t *testing.T) {
 	}
 	workers.Wait()
 	t.Logf("%d seeds committed %d transactions; events: %v", *seeds, total.Committed, total.Events)
-	for _, what := range []string{"slave evicted", "slave in sync", "slave lost data", "slave replaced", "slave released", "slave full", "batch recovered"} {
+	for _, what := range []string{"slave evicted", "slave in sync", "slave lost data", "slave replaced", "slave released", "slave full", "batch recovered", "level raised under load"} {
 		if total.Events[what] == 0 && *seeds >= 100 && !t.Failed() {
 			t.Errorf("no run got as far as %q", what)
 		}

@@ -105,6 +105,7 @@ func (s *slave) dial() {
 	c.down = pipe{name: m.name + "→" + s.name, cut: &s.deaf}
 	s.conn, s.heard = c, w.now
 	hello := s.hello()
+	hello.Level = s.newestLevel()
 	c.store = hello.Store
 	if m.dead {
 		s.onClosed(c)

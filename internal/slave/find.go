@@ -8,6 +8,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/tpckv/tpckv/internal/tpc"
 	"github.com/tpckv/tpckv/internal/wire"
 	"github.com/tpckv/tpckv/kv"
 )
@@ -127,7 +128,9 @@ func (s *search) try(ctx context.Context, address string) {
 		}
 		return
 	}
-	if l := newLink(conn, address, s.patience); welcome.Leader == "" && s.suits(dialing, l) {
+	l := newLink(conn, address, s.patience)
+	l.newest = tpc.Level(welcome.Level)
+	if welcome.Leader == "" && s.suits(dialing, l) {
 		select {
 		case s.won <- l:
 			<-ctx.Done()

@@ -145,7 +145,7 @@ func (s *Slave) report(ctx context.Context, cause error) (reset bool) {
 	defer link.conn.Close()
 	defer context.AfterFunc(ctx, func() { link.conn.Close() })()
 	id := s.identity
-	err := link.greet(&tpc.Hello{Name: id.Name, Store: id.Store, Cluster: id.Cluster, Broken: describeBroken(cause)})
+	err := link.greet(&tpc.Hello{Name: id.Name, Store: id.Store, Cluster: id.Cluster, Broken: describeBroken(cause), Level: tpc.NewestLevel})
 	for err == nil {
 		err = awaitRefusal(link)
 	}

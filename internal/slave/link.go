@@ -28,6 +28,7 @@ const (
 type link struct {
 	conn     net.Conn
 	address  string
+	newest   tpc.Level // that the master's program knows
 	patience time.Duration
 	frames   *wire.Reader
 	heard    atomic.Uint64 // bytes so far

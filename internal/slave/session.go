@@ -50,6 +50,11 @@ func (s *session) run(ctx context.Context) error {
 	ctx, end := context.WithCancelCause(ctx)
 	defer end(nil)
 	context.AfterFunc(ctx, func() { s.link.conn.Close() })
+	// The Hello has the catalog. An old 'master rebuild' would store that without
+	// its level.
+	if err := s.participant.Level().CheckServer("the master", s.link.newest); err != nil {
+		return err
+	}
 	hello := s.participant.Hello()
 	s.epoch.Store(hello.Epoch)
 	if err := s.link.greet(hello); err != nil {

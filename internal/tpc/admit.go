@@ -22,6 +22,9 @@ func (c *Coordinator) Connect(s Session, hello *Hello) {
 	switch reason := c.objection(hello, m); {
 	case reason != "":
 		c.hangUp(l, reason)
+		if m != nil && m.link == nil && m.lost == 0 && c.checkSlaveLevel(hello) != nil {
+			m.problem = reason // for Status
+		}
 		if m != nil && m.inSync != 0 && c.olderThan(hello.Catalog) {
 			c.outdate(m, reason)
 		}
@@ -63,6 +66,7 @@ func (c *Coordinator) memberWithStore(store string) *member {
 // objection returns the reason to turn a slave away, if there is one. m is its
 // membership, or nil.
 func (c *Coordinator) objection(h *Hello, m *member) string {
+	tooOld := c.checkSlaveLevel(h)
 	switch cat := c.catalog; {
 	case c.stopped != nil:
 		return c.stopped.Message
@@ -83,6 +87,8 @@ func (c *Coordinator) objection(h *Hello, m *member) string {
 		return "the slave was removed from this cluster; to join again, start it with an empty data directory"
 	case m != nil && m.link != nil:
 		return "a slave with the same data is still connected"
+	case tooOld != nil:
+		return tooOld.Error()
 	}
 	return ""
 }

@@ -69,6 +69,7 @@ func (c *Coordinator) reconcile() {
 	}
 	c.dropLeavers(a)
 	c.form(a)
+	c.raiseLevel(a)
 	if len(a.effects) == 0 && len(a.evictions) == 0 {
 		c.planTransfers()
 		return
@@ -92,6 +93,7 @@ func (c *Coordinator) Recorded() {
 		c.beginBacklogs(e.member, e.partitions)
 	}
 	c.install(a.Catalog)
+	c.refuseOldSlaves()
 	for _, l := range c.links {
 		if l.member != nil && a.member(l.member.ID) != nil {
 			l.send(&Placement{Catalog: a.Catalog}, 0)

@@ -40,6 +40,9 @@ type Catalog struct {
 
 	// Cutoffs has at most one for each partition, and mostly none.
 	Cutoffs []Cutoff
+
+	// Level says which formats and rules are switched on.
+	Level Level
 }
 
 // A Member is a slave that has joined.
@@ -73,7 +76,7 @@ type Cutoff struct {
 // Accepts reports whether next may replace c. This is what keeps a master from
 // writing once a successor has raised the epoch.
 func (c *Catalog) Accepts(next *Catalog) bool {
-	return next.Cluster == c.Cluster && next.Epoch == c.Epoch && next.Index == c.Index+1
+	return next.Cluster == c.Cluster && next.Epoch == c.Epoch && next.Index == c.Index+1 && next.Level >= c.Level
 }
 
 // Raised returns c with a new epoch, which is at least floor. Once that is

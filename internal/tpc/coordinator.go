@@ -23,6 +23,7 @@ type Coordinator struct {
 	changed   bool       // something has happened that may call for an amendment
 	members   []*member  // those of the catalog, in its order
 	links     []*link
+	masters   []ServerLevel // as last given to SetMasters
 	health
 
 	uptime  time.Duration // the sum of all ticks

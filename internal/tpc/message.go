@@ -15,8 +15,10 @@ type Hello struct {
 	Catalog *Catalog // the latest that it was sent, or nil
 
 	// Broken, if not empty, says why its store cannot be opened. It then knows
-	// only its Name, Store and Cluster, and waits for a Refusal.
+	// only its Name, Store, Cluster and Level, and waits for a Refusal.
 	Broken string
+
+	Level Level // the newest that its program knows
 }
 
 // A Frame is what one side of a session sends at once.

@@ -25,6 +25,8 @@ type Participant struct {
 	state    State
 	records  []*Record // prepared or remembered, in order of id
 
+	storeUpgraded bool // Store.Upgrade has succeeded
+
 	stream
 	fenced  bool
 	refused kv.Version // the batch that it did not log, until that is known to be void
@@ -59,6 +61,10 @@ func NewParticipant(identity Identity, store Store) (*Participant, error) {
 		p.records = append(p.records, &records[i])
 		p.witness(&records[i])
 	}
+	// A crash may have come between logging a catalog and upgrading the store.
+	if err := p.upgradeStore(); err != nil {
+		return nil, err
+	}
 	return p, nil
 }
 
@@ -70,7 +76,7 @@ func (p *Participant) Hello() *Hello {
 	clear(p.pins)
 	p.stream, p.fenced, p.refused, p.unsynced = stream{}, false, 0, nil
 
-	hello := &Hello{Name: p.identity.Name, Store: p.identity.Store, Catalog: p.state.Catalog}
+	hello := &Hello{Name: p.identity.Name, Store: p.identity.Store, Catalog: p.state.Catalog, Level: NewestLevel}
 	if cat := p.state.Catalog; cat != nil {
 		hello.Cluster, hello.Epoch = cat.Cluster, cat.Epoch
 	}
@@ -163,9 +169,15 @@ func (p *Participant) adopt(cat *Catalog) error {
 	case cat.Epoch < old.Epoch:
 		return fmt.Errorf("%w: the master's epoch %d is older than %d", ErrSession, cat.Epoch, old.Epoch)
 	}
+	if err := p.checkLevel(cat); err != nil {
+		return err
+	}
 	p.state.Catalog = cat
 	p.state.Marks = slices.DeleteFunc(p.state.Marks, func(m Mark) bool { return cat.member(m.Slave) == nil })
-	return p.store.SetState(&p.state)
+	if err := p.store.SetState(&p.state); err != nil {
+		return err
+	}
+	return p.upgradeStore()
 }
 
 func (p *Participant) onFence(f *Fence) error {

@@ -14,6 +14,7 @@ func (c *Coordinator) Status() kv.Status {
 		Cluster: cat.Cluster, Epoch: cat.Epoch, Version: c.readPoint(),
 		Replicas: cat.Replicas, MinCopies: cat.MinCopies,
 		WaitingFor: c.waitingFor(), InDoubt: c.doubts.transactions(),
+		Level: int(c.Level()), NewestLevel: int(NewestLevel), LevelBlockers: c.levelBlockers(),
 		Slaves: []kv.SlaveStatus{}, Partitions: make([]kv.PartitionStatus, cat.Partitions),
 	}
 	s.Writable, s.Problem = c.diagnose()

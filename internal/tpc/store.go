@@ -5,8 +5,8 @@ import (
 )
 
 // A Store is the journal file system as a Participant needs it. What it is
-// told goes to one log, in order, and a crash keeps a prefix of that. Nothing
-// here syncs: the driver does, when the Participant asks.
+// told goes to one log, in order, and a crash keeps a prefix of that. Only Upgrade
+// syncs. Otherwise the driver does, when the Participant asks.
 //
 // An error that matches kv.ErrFull, kv.ErrDamaged, kv.ErrGone, kv.ErrTooLarge
 // or kv.ErrUnavailable costs one request. Any other ends the Participant.
@@ -32,6 +32,10 @@ type Store interface {
 
 	State() (State, error)
 	SetState(*State) error
+
+	// Upgrade makes all that was logged durable, and then moves the store to
+	// format 2. It does nothing more if the store has that format already.
+	Upgrade() error
 
 	LastID() kv.Version // the highest id ever logged
 	Cuts() uint64       // how often the log's tail has been cut

@@ -65,6 +65,7 @@ type Card struct {
 
 	Peers []string // its --peers, sorted
 	Index uint64   // how far it has applied the group's log
+	Level uint32   // the newest feature level that its program knows
 }
 
 func codeCard(c *Codec, card *Card) {
@@ -75,6 +76,7 @@ func codeCard(c *Codec, card *Card) {
 	String(c, &card.Group)
 	Slice(c, &card.Peers, String)
 	Uint(c, &card.Index)
+	Uint(c, &card.Level)
 }
 
 // Hello is what the side that dialed says first.
@@ -93,6 +95,7 @@ type Welcome struct {
 	Err    *kv.Error // if not nil, the connection is refused
 	Leader string    // the leading master's address, if that is another and known
 	Card   *Card     // for a master
+	Level  uint32    // the newest feature level that the master's program knows
 }
 
 func codeHello(c *Codec, h *Hello) {
@@ -109,6 +112,7 @@ func codeWelcome(c *Codec, w *Welcome) {
 	Pointer(c, &w.Err, codeError)
 	String(c, &w.Leader)
 	Pointer(c, &w.Card, codeCard)
+	Uint(c, &w.Level)
 }
 
 // A Dialer connects to masters. The zero value has no token, and uses plain text.

@@ -24,6 +24,7 @@ func Hello(c *wire.Codec, h *tpc.Hello) {
 	wire.Uint(c, &h.Epoch)
 	wire.Pointer(c, &h.Catalog, Catalog)
 	wire.String(c, &h.Broken)
+	wire.Uint(c, &h.Level)
 }
 
 // Frame codes a frame of a session.

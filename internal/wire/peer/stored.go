@@ -26,6 +26,7 @@ func Catalog(c *wire.Codec, cat *tpc.Catalog) {
 	wire.BoundedSlice(c, &cat.InSync, tpc.MaxPartitions, slaves)
 	wire.Slice(c, &cat.Verdicts, verdict)
 	wire.BoundedSlice(c, &cat.Cutoffs, tpc.MaxPartitions, cutoff)
+	wire.Uint(c, &cat.Level)
 	if c.Decoding() {
 		c.Fail(checkCatalog(cat))
 	}
