@@ -1,7 +1,6 @@
 package catalog
 
 import (
-	"bytes"
 	"errors"
 	"fmt"
 	"io"
@@ -75,7 +74,7 @@ func (f *file) open(dir string, fill func(*raftboltdb.BoltStore) error) error {
 	// Opening for writing changes the file, so one that is refused is only read.
 	for _, readOnly := range []bool{true, false} {
 		if err := f.load(path, readOnly); err != nil {
-			return fmt.Errorf("cannot use %s: %w", path, err)
+			return explain(path, err)
 		}
 	}
 	return nil
@@ -112,11 +111,13 @@ func (f *file) load(path string, readOnly bool) (err error) {
 	defer func() {
 		if cause := recover(); cause != nil {
 			f.db = nil // it may hold its own locks, and then would never close
-			err = fmt.Errorf("it is damaged: %v", cause)
+			err = panicError(cause)
 		}
 	}()
-	if info, err := os.Stat(path); err == nil && info.Size() == 0 {
-		return errors.New("it is empty") // bbolt would take it for a new one
+	if readOnly {
+		if err := checkFile(path); err != nil {
+			return err
+		}
 	}
 	if f.db != nil {
 		if err := f.db.Close(); err != nil {
@@ -164,10 +165,7 @@ func (f *file) replayEntry(m *machine, index uint64) error {
 	if err := f.db.GetLog(index, &entry); err != nil {
 		return fmt.Errorf("log entry %d: %w", index, err)
 	}
-	switch {
-	case entry.Index != index || !bytes.Equal(entry.Extensions, entrySum(&entry)):
-		return fmt.Errorf("log entry %d: %w", index, errDamaged)
-	case entry.Type == raft.LogCommand:
+	if entry.Type == raft.LogCommand {
 		m.Apply(&entry)
 	}
 	return m.broken

@@ -99,7 +99,7 @@ func TestDamageIsNamed(t *testing.T) {
 			cfg := config(t.TempDir())
 			path := filepath.Join(cfg.Dir, layout.Catalog)
 			must(t, os.WriteFile(path, damaged, 0o600))
-			wantRefusal(t, cfg, path)
+			wantRefusal(t, cfg, path, "master rebuild")
 		})
 	}
 }
