@@ -120,12 +120,14 @@ func (g *Group) start() error {
 		Stream: g.stream, Logger: conf.Logger, Timeout: defaultWriteTimeout,
 		MaxPool: 2, MaxRPCsInFlight: 1, MsgpackUseNewTimeFormat: true,
 	})
-	var log raft.LogStore = summedLog{g.file.db}
+	store := g.guardedStore()
+	g.file.snapshots.db = store
+	var log raft.LogStore = summedLog{store}
 	if g.cfg.wrapLog != nil {
 		log = g.cfg.wrapLog(log)
 	}
 	var err error
-	if g.raft, err = raft.NewRaft(conf, &g.machine, log, g.file.db, g.file.snapshots, g.transport); err != nil {
+	if g.raft, err = raft.NewRaft(conf, &g.machine, log, store, g.file.snapshots, g.transport); err != nil {
 		return err
 	}
 	// Raft has restored the snapshot, but applies its log only once it has a leader.

@@ -163,7 +163,7 @@ func (g *Group) join(next identity) error {
 		return nil
 	}
 	next.ID = g.self().id
-	if err := next.save(g.file.db); err != nil {
+	if err := next.save(g.guardedStore()); err != nil {
 		return err
 	}
 	g.identity.Store(&next)
