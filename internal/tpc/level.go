@@ -3,8 +3,6 @@ package tpc
 import (
 	"errors"
 	"fmt"
-
-	"github.com/tpckv/tpckv/kv"
 )
 
 // A Level is a cluster's feature level: it says which formats and rules are
@@ -110,11 +108,6 @@ func (p *Participant) upgradeStore() error {
 		return nil
 	}
 	err := p.store.Upgrade()
-	// A slave that failed here could not serve the deletes that make room. No vote
-	// depends on the store's format, so the upgrade can wait for the next catalog.
-	if errors.Is(err, kv.ErrFull) {
-		return nil
-	}
 	p.storeUpgraded = err == nil
 	return err
 }

@@ -33,8 +33,8 @@ type Store interface {
 	State() (State, error)
 	SetState(*State) error
 
-	// Upgrade makes all that was logged durable, and then moves the store to
-	// format 2. It does nothing more if the store has that format already.
+	// Upgrade makes all that was logged durable, and then starts to move the
+	// store to format 2, unless it has that format already.
 	Upgrade() error
 
 	LastID() kv.Version // the highest id ever logged
