@@ -80,17 +80,24 @@ const quickKvctl = "quick/kvctl"
 
 // Build builds the programs once, with the race detector if the tests have it.
 var Build = sync.OnceValue(func() error {
-	goMod, err := exec.Command("go", "env", "GOMOD").Output()
+	top, err := topDirectory()
 	if err != nil {
-		return fmt.Errorf("go env: %w", err)
+		return err
 	}
-	top := filepath.Dir(string(goMod))
 	err = goBuild(top, "-o", binaries, fmt.Sprint("-race=", Racing()), "./cmd/...")
 	if err == nil && Racing() {
 		err = goBuild(top, "-o", filepath.Join(binaries, quickKvctl), "./cmd/kvctl")
 	}
 	return errors.Join(err, DependOnSources(top))
 })
+
+func topDirectory() (string, error) {
+	goMod, err := exec.Command("go", "env", "GOMOD").Output()
+	if err != nil {
+		return "", fmt.Errorf("go env: %w", err)
+	}
+	return filepath.Dir(string(goMod)), nil
+}
 
 func goBuild(top string, args ...string) error {
 	args = append([]string{"build", "-C", top, "-buildvcs=false", "-ldflags=-s -w"}, args...) // stack traces need no symbols
