@@ -51,7 +51,9 @@ func (m *model) work(l *Log, fake *disk.Fake, seed uint64, steps int) (err error
 				m.durable = m.head
 			}
 		case n < 18:
-			_, err = l.Step()
+			if _, err = l.Step(); err == nil && i%2 == 0 {
+				err = l.Protect()
+			}
 		case n < 19:
 			err = l.Reserve(rng.Int64N(3 * fileSize))
 		default:

@@ -72,7 +72,9 @@ func ReadIdentity(fsys disk.FS, dir string) (Identity, error) {
 	}
 	defer file.Close()
 	data, err := io.ReadAll(io.NewSectionReader(file, 0, maxIdentitySize))
-	if err != nil {
+	if disk.Unreadable(err) {
+		return Identity{}, fmt.Errorf("%s: %w: the disk cannot read it", path, storage.ErrDamaged)
+	} else if err != nil {
 		return Identity{}, err
 	}
 	id, err := decodeIdentity(data)

@@ -159,8 +159,14 @@ func (p *Piece) read(view View, budget int64) error {
 			return err
 		}
 	}
-	p.Data, err = readRange(view, p.Name, p.Offset, min(min(p.To, p.Size)-p.Offset, budget))
-	return err
+	// It gives what comes before any damage. Replicas that are damaged in different
+	// blocks of one value can then still put all of it together.
+	for n := min(min(p.To, p.Size)-p.Offset, budget); ; n /= 2 {
+		p.Data, err = readRange(view, p.Name, p.Offset, n)
+		if n <= 1 || !errors.Is(err, kv.ErrDamaged) {
+			return err
+		}
+	}
 }
 
 func (p *Participant) onInstall(m *Install) error {

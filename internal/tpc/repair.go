@@ -33,9 +33,7 @@ func (c *Coordinator) repair(m *member, name Name) {
 func (c *Coordinator) advanceRepairs() {
 	for len(c.repairs) > 0 && !c.repairs[0].busy && !c.undecided([]KeyHash{c.repairs[0].key}) {
 		r := c.repairs[0]
-		sources := slices.DeleteFunc(c.sourcesOf(r.name.Partition()), func(l *link) bool {
-			return l == r.target || slices.Contains(r.failed, l)
-		})
+		sources := r.sources(c.sourcesOf(r.name.Partition()))
 		switch {
 		case r.target.closed || c.doubts.keys[r.key] || !r.target.member.inSync.Has(r.name.Partition()):
 			c.repairs = c.repairs[1:]
@@ -45,6 +43,16 @@ func (c *Coordinator) advanceRepairs() {
 			c.fetchRepair(r, sources[0])
 		}
 	}
+}
+
+// sources returns the replicas that may yet have the start of the span. The target
+// comes last: its damage may lie elsewhere in the value than that of the others.
+func (r *repair) sources(replicas []*link) []*link {
+	others := slices.DeleteFunc(replicas, func(l *link) bool { return l == r.target })
+	if len(others) == 0 {
+		return nil
+	}
+	return slices.DeleteFunc(append(others, r.target), func(l *link) bool { return slices.Contains(r.failed, l) })
 }
 
 func (c *Coordinator) fetchRepair(r *repair, source *link) {
@@ -73,12 +81,22 @@ func (c *Coordinator) installRepair(r *repair, fetched *Answer) {
 	})}, fetched.weigh())
 }
 
+// dropStaged frees the part of a value that a failed repair has gathered, by
+// beginning that value again with no bytes.
+func (c *Coordinator) dropStaged(r *repair) {
+	if r.span.From > 0 && !r.target.closed {
+		empty := Piece{Span: whole(r.name), Size: 1}
+		r.target.send(&Install{ID: c.nextID(), Pieces: []Piece{empty}, Staged: true, Query: r.target.ask(func(*Answer) {})}, 0)
+	}
+}
+
 func (c *Coordinator) endRepair(r *repair, failure string) {
 	c.repairs, c.queue.stuck = c.repairs[1:], false
 	if slave, key := r.target.member.Name, kv.Quote(r.name.Key()); failure == "" {
 		c.out.Counts.Repairs++
 		c.warn("damage repaired", slave, "key %s, from another replica; nothing is lost, but check this slave's disk", key)
 	} else {
+		c.dropStaged(r)
 		c.out.Counts.FailedRepairs++
 		c.warn("damage not repaired", slave, "key %s: %s", key, failure)
 	}
