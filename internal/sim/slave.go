@@ -25,6 +25,7 @@ type slave struct {
 	replica     *replica.Replica
 	participant *tpc.Participant
 	broken      *replica.BrokenError
+	scrubbed    storage.ScrubPosition
 
 	conn    *conn
 	heard   time.Duration
@@ -55,7 +56,7 @@ func (s *slave) start() {
 		return
 	}
 	s.life = &process{w: s.w}
-	s.conn, s.syncing, s.participant, s.broken = nil, false, nil, nil
+	s.conn, s.syncing, s.participant, s.broken, s.scrubbed = nil, false, nil, nil, 0
 	var err error
 	s.replica, err = replica.Open(dataDir, replica.Options{Name: s.name, StoreID: fmt.Sprint("store", s.w.unique()), Storage: s.storage()})
 	if err == nil {
@@ -215,6 +216,11 @@ func (s *slave) pulse() {
 		if _, err := s.replica.Storage().Step(); !s.survives(err) {
 			return
 		}
+	}
+	step, err := s.replica.Storage().Scrub(s.scrubbed)
+	s.scrubbed = step.Next
+	if !s.survives(err) {
+		return
 	}
 	if _, err := s.participant.Scrub(2 << 10); s.survives(err) {
 		s.work()

@@ -72,6 +72,14 @@ type Item struct {
 	Damaged bool
 }
 
+// Inspect has a slave check a part of what its store needs in order to open, and
+// repair that. The Answer has any Faults, and in Next.Offset the From of the
+// following part, or 0 after the last. Slaves of FirstLevel do not know it.
+type Inspect struct {
+	Query QueryID
+	From  int64
+}
+
 // Compare gives a slave that is catching up the Items that it should have from
 // From up to, and without, To; an empty To is the partition's end. It deletes
 // what else it has there, and answers with the Names that it lacks, or with
@@ -148,6 +156,7 @@ type Answer struct {
 	Pieces  []Piece
 	Next    Place
 	More    bool
+	Faults  []string
 }
 
 func (*Hold) message()    {}
@@ -156,6 +165,7 @@ func (*Read) message()    {}
 func (*List) message()    {}
 func (*Sweep) message()   {}
 func (*Survey) message()  {}
+func (*Inspect) message() {}
 func (*Compare) message() {}
 func (*Fetch) message()   {}
 func (*Install) message() {}

@@ -33,6 +33,11 @@ func (p *Participant) onQuery(m Message) error {
 		return p.answer(m.Query, 0, func(_ View, a *Answer) error { return p.sweep(m, a) })
 	case *Compare:
 		return p.answer(m.Query, 0, func(_ View, a *Answer) error { return p.compare(m, a) })
+	case *Inspect:
+		return p.answer(m.Query, 0, func(_ View, a *Answer) (err error) {
+			a.Next.Offset, a.Faults, err = p.store.Inspect(m.From)
+			return err
+		})
 	case *Install:
 		return p.onInstall(m)
 	}

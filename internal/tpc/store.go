@@ -37,6 +37,10 @@ type Store interface {
 	// store to format 2, unless it has that format already.
 	Upgrade() error
 
+	// Inspect checks and repairs a part of what the store needs in order to open,
+	// and describes the damage. A pass begins at 0, and ends when next is 0.
+	Inspect(from int64) (next int64, faults []string, err error)
+
 	LastID() kv.Version // the highest id ever logged
 	Cuts() uint64       // how often the log's tail has been cut
 	Usage() Usage

@@ -12,7 +12,7 @@ import (
 const maxDifferences = 100
 
 // Verify reads all that every replica holds at one read point, and compares it.
-// The timeout is for finding that point. Damage that it meets gets repaired.
+// Then each slave checks the rest of its files. The timeout is for finding that point. Damage that it meets gets repaired.
 func (c *Coordinator) Verify(timeout time.Duration, done func(kv.Verification, error)) {
 	c.startRead(&read{
 		deadline: c.uptime + timeout,
@@ -75,7 +75,7 @@ func (v *verifier) step(p Partition, from Place) {
 		return
 	case int(p) == c.catalog.Partitions:
 		c.Unpin(v.pin.id)
-		v.done(v.Verification, nil)
+		v.inspect(v.pin.sources, 0)
 		return
 	}
 	c.pinned(v.pin.id)
@@ -134,6 +134,43 @@ func (v *verifier) onPages(p Partition, from Place, links []*link, pages []*Answ
 	} else {
 		v.step(p+1, Place{})
 	}
+}
+
+// inspect has each slave in turn check the structures of its store. The first
+// goes on at from.
+func (v *verifier) inspect(slaves []source, from int64) {
+	switch {
+	case v.c.stopped != nil:
+		v.done(kv.Verification{}, v.c.stopped)
+		return
+	case len(slaves) == 0:
+		v.done(v.Verification, nil)
+		return
+	}
+	l := slaves[0].link
+	if l.closed {
+		v.skip(l, kv.Unavailable)
+	}
+	if v.skipped[l] || l.hello.Level <= FirstLevel {
+		v.inspect(slaves[1:], 0)
+		return
+	}
+	l.send(&Inspect{From: from, Query: l.ask(func(a *Answer) {
+		for _, fault := range a.Faults {
+			v.differ("slave %s: %s", kv.Printable(l.member.Name), kv.Printable(fault))
+		}
+		switch {
+		case a.Code == kv.Unavailable: // it was busy, or has gone
+			v.inspect(slaves, from)
+		case a.Code != kv.OK:
+			v.skip(l, a.Code)
+			v.inspect(slaves, from)
+		case a.Next.Offset > 0:
+			v.inspect(slaves, a.Next.Offset)
+		default:
+			v.inspect(slaves[1:], 0)
+		}
+	})}, 0)
 }
 
 // firstDifference returns the first name on which two pages disagree, if any.

@@ -83,6 +83,8 @@ func (s *Sweep) answeredBy(a *Answer) bool {
 	return len(a.Names) <= maxSweep && allIn(a.Names, s.Partitions)
 }
 
+func (i *Inspect) answeredBy(a *Answer) bool { return a.Next.Offset == 0 || a.Next.Offset > i.From }
+
 func (c *Compare) answeredBy(a *Answer) bool { return allIn(a.Names, c.Partition.set()) }
 
 func allIn(names []Name, partitions PartitionSet) bool {

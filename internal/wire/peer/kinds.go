@@ -35,6 +35,7 @@ var kinds = [...]kind{
 	21: kindOf(fetch),
 	22: kindOf(install),
 	23: kindOf(answer),
+	24: kindOf(inspect),
 }
 
 // A kind is one type of message.

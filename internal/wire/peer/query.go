@@ -67,6 +67,12 @@ func item(c *wire.Codec, i *tpc.Item) {
 	wire.Bool(c, &i.Damaged)
 }
 
+func inspect(c *wire.Codec, m *tpc.Inspect) {
+	defer c.End(c.Begin())
+	wire.Uint(c, &m.Query)
+	wire.Int(c, &m.From)
+}
+
 func compare(c *wire.Codec, m *tpc.Compare) {
 	defer c.End(c.Begin())
 	wire.Uint(c, &m.Query)
@@ -123,4 +129,5 @@ func answer(c *wire.Codec, m *tpc.Answer) {
 	wire.Slice(c, &m.Items, item)
 	wire.Slice(c, &m.Pieces, piece)
 	place(c, &m.Next)
+	wire.Slice(c, &m.Faults, wire.String)
 }
