@@ -379,6 +379,29 @@ func TestSalvageWithoutCheckpointsOrLog(t *testing.T) {
 	}
 }
 
+func TestSalvageKeepsBothEndsOfARuinedSummary(t *testing.T) {
+	const keys, hole = 5000, 40 << 10
+	r := newRig(t, storage.Options{})
+	for i := range keys {
+		must(t, r.try(put(key(i), pattern(1+i%50))))
+	}
+	must(t, errors.Join(r.ClearLog(), r.Close(), r.fs.Zero(image, r.summaryOffset(key(1000)), hole)))
+	v, err := storage.Salvage(dir, r.opts)
+	must(t, err)
+	lost := 0
+	for i := range keys {
+		got, err := v.Get(key(i))
+		if errors.Is(err, storage.ErrNotFound) {
+			lost++
+		} else if err != nil || string(got) != string(pattern(1+i%50)) {
+			t.Fatalf("%s is %x, %v", key(i), got, err)
+		}
+	}
+	if perEntry := 13 + len(key(0)); lost == 0 || lost > hole/perEntry || len(v.Losses) == 0 {
+		t.Errorf("%d of %d keys are lost, at %v", lost, keys, v.Losses)
+	}
+}
+
 func TestSalvageTakesPreparedBatchesAsUndecided(t *testing.T) {
 	x := newSample(t, protected())
 	b, _, err := x.stage(func(a *storage.Action) error { return errors.Join(a.Put("new", []byte("x")), a.Delete(key(1))) })

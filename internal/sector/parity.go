@@ -98,3 +98,20 @@ func Restore(data, encoded []byte, width int) (repairs []Repair) {
 	}
 	return repairs
 }
+
+// DamagedRange returns from where and up to where data fails the checksums in its
+// encoded parity. The bytes before and after that range are intact.
+func DamagedRange(data, encoded []byte, width int) (from, to int) {
+	if len(encoded) != ParitySize(len(data), width) {
+		return 0, len(data)
+	}
+	from, to = len(data), len(data)
+	sums := encoded[min(len(data), width):]
+	for at := 0; at < len(data); at += Size {
+		end := min(at+Size, len(data))
+		if crc32.Checksum(data[at:end], castagnoli) != binary.LittleEndian.Uint32(sums[at/Size*crc32.Size:]) {
+			from, to = min(from, at), end
+		}
+	}
+	return from, to
+}

@@ -1,6 +1,7 @@
 package segment
 
 import (
+	"cmp"
 	"errors"
 	"slices"
 
@@ -112,7 +113,9 @@ func (c *Cells) visitSegment(n int, lost func(*Damage) error, fn func(entry) err
 func (c *Cells) visitChunk(at chunkPlace, h header, fn func(entry) error) error {
 	summary, err := c.readSummary(at, h)
 	defer c.recycle(summary)
-	if err != nil {
+	if c.salvage != nil && errors.Is(err, ErrDamaged) {
+		return cmp.Or(c.visitRemains(at, h, summary, fn), err)
+	} else if err != nil {
 		return err
 	}
 	return c.visitSummary(summary, at.segment, at.start, int64(h.dataLen), fn)
@@ -141,8 +144,8 @@ func (c *Cells) readSummary(at chunkPlace, h header) ([]byte, error) {
 		return summary, err
 	}
 	if h.format >= ParityFormat {
-		parity := make([]byte, c.layout.paritySize(len(summary)))
-		if _, err := c.readAround(parity, c.layout.SegmentOffset(at.segment)+at.end-headerSize-int64(len(parity))); err != nil {
+		parity, err := c.readParity(at, h)
+		if err != nil {
 			return summary, err
 		}
 		sector.Restore(summary, parity, c.layout.parityWidth())
@@ -154,6 +157,12 @@ func (c *Cells) readSummary(at chunkPlace, h header) ([]byte, error) {
 		return summary, nil
 	}
 	return summary, damage
+}
+
+func (c *Cells) readParity(at chunkPlace, h header) ([]byte, error) {
+	parity := make([]byte, c.layout.paritySize(int(h.summaryLen)))
+	_, err := c.readAround(parity, c.layout.SegmentOffset(at.segment)+at.end-headerSize-int64(len(parity)))
+	return parity, err
 }
 
 // Scan calls fn for each live cell. The label is valid only during the call.
