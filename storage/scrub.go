@@ -85,8 +85,11 @@ func (s *Store) repairFound(step *ScrubStep) error {
 }
 
 func (s *Store) scrubLog(from wal.Position) (step ScrubStep, err error) {
+	if from == 0 { // a pass that followed a busy log's head would never end
+		s.scrubEnd = s.log.Head()
+	}
 	next, found, err := s.log.Verify(from)
-	if next > 0 {
+	if next > 0 && next <= s.scrubEnd {
 		step.Next, step.Bytes = firstRecord+ScrubPosition(next), int64(next-max(from, s.log.Tail()))
 	}
 	for _, d := range found {

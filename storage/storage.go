@@ -54,12 +54,13 @@ type Store struct {
 
 	// stepMu lets one goroutine at a time do background work. Only a writer who
 	// must wait for room needs it.
-	stepMu  sync.Mutex
-	saved   progress // as of the newest checkpoint
-	futile  int      // steps taken to make room since there last was some
-	label   []byte
-	written []stored
-	repair  repairState
+	stepMu   sync.Mutex
+	saved    progress // as of the newest checkpoint
+	futile   int      // steps taken to make room since there last was some
+	label    []byte
+	written  []stored
+	scrubEnd wal.Position // where the latest pass of the scrub ends
+	repair   repairState
 
 	// logMu makes the order of records the order of their effects.
 	logMu    sync.Mutex

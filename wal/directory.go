@@ -36,14 +36,20 @@ func (d directory) file(base Position) string { return d.join(fileName(base)) }
 // offsetIn returns where at is in the file that starts at base.
 func offsetIn(base, at Position) int64 { return labelSize + int64(at-base) }
 
+// baseOf returns the position that a file is named for, if it is named for any.
+func baseOf(name string) Position {
+	digits, _, _ := strings.Cut(name, ".")
+	n, _ := strconv.ParseUint(digits, 16, 63) // the caller compares the whole name
+	return Position(n)
+}
+
 // list returns the bases of the log files in order, and whether there is a
 // control file.
 func (d directory) list() (bases []Position, hasControl bool, err error) {
 	names, err := d.fs.List(d.path)
 	for _, name := range names {
-		n, err := strconv.ParseUint(strings.TrimSuffix(name, ".log"), 16, 63)
-		if err == nil && name == fileName(Position(n)) {
-			bases = append(bases, Position(n))
+		if base := baseOf(name); name == fileName(base) {
+			bases = append(bases, base)
 		}
 	}
 	return bases, slices.Contains(names, controlName), err
@@ -65,13 +71,25 @@ func (d directory) remove(name string) error {
 	return nil
 }
 
-// removeFile removes a log file and its parity. The parity goes first, or a crash
-// could leave it behind for ever.
+// removeFile removes a log file and its parity.
 func (d directory) removeFile(base Position) error {
 	if err := d.remove(parityName(base)); err != nil {
 		return err
 	}
 	return d.remove(fileName(base))
+}
+
+// removeFreed removes what is left of the files before the tail: after a crash
+// in Free, or after a program that does not know parity files has freed them.
+func (d directory) removeFreed(tail Position) error {
+	names, err := d.fs.List(d.path)
+	for i := 0; i < len(names) && err == nil; i++ {
+		base := baseOf(names[i])
+		if base < tail && (names[i] == fileName(base) || names[i] == parityName(base)) {
+			err = d.remove(names[i])
+		}
+	}
+	return err
 }
 
 // open opens a log file that must exist.
@@ -87,7 +105,6 @@ func (d directory) open(base Position, mode disk.Mode) (disk.File, error) {
 type inventory struct {
 	control controlCopy
 	bases   []Position // the log's files; none if its first Open never finished
-	freed   []Position // files that Free did not get to remove
 	flaws   []*DamageError
 }
 
@@ -107,7 +124,7 @@ func (d *directory) survey(control disk.File, needed Position) (inv inventory, e
 		return inv, missing(d.file(newest))
 	}
 	first, _ := slices.BinarySearch(all, inv.control.tail)
-	inv.freed, inv.bases = all[:first], all[first:]
+	inv.bases = all[first:]
 	for i, base := range inv.bases {
 		err := d.checkFile(inv, i)
 		// A label may share a sector with records that are needed, but those have

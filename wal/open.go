@@ -73,10 +73,8 @@ func (l *Log) openForWriting() error {
 	if err := l.recover(inv, end); err != nil {
 		return err
 	}
-	for _, base := range inv.freed {
-		if err := l.dir.removeFile(base); err != nil {
-			return err
-		}
+	if err := l.dir.removeFreed(inv.control.tail); err != nil {
+		return err
 	}
 	l.protector.restart(l.bases, l.opts.NeededFrom, l.synced)
 	// A damaged file gets no more records, so that Free can drop it.
