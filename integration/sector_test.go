@@ -26,12 +26,13 @@ func zero(t *testing.T, path string, offset, length int) {
 // cell storage has the key.
 func zeroSummary(t *testing.T, slave *server, key string, length int) {
 	t.Helper()
-	image, err := os.ReadFile(cells(slave))
-	must(t, err)
-	at := bytes.LastIndex(image, []byte(key))
-	if at < 0 {
-		t.Fatalf("no summary of %s names %s", slave.Name, key)
-	}
+	at := -1
+	await(t, "a summary that names "+key, func() bool {
+		image, err := os.ReadFile(cells(slave))
+		must(t, err)
+		at = bytes.LastIndex(image, []byte(key))
+		return at >= 0
+	})
 	zero(t, cells(slave), at/512*512, length)
 }
 
@@ -63,7 +64,6 @@ func TestSlavesWithDamagedSummariesHealAfterRestartingAtOnce(t *testing.T) {
 	f := startFleet(t, 1, 3)
 	f.loadMany(60_000)
 	for i, s := range f.slaves {
-		s.awaitWriteBack()
 		zeroSummary(t, s, manyKey(5000+15_000*i), 512)
 	}
 	each(f.slaves, (*server).Stop)

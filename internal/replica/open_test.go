@@ -163,7 +163,7 @@ func TestALostStoreNeverReturnsAsTheOldOne(t *testing.T) {
 
 func TestABrokenStoreKeepsItsIdentity(t *testing.T) {
 	fake, id := member(t, 1)
-	must(t, fake.FlipBit(dir+"/log/0000000000000000.log", 100, 0))
+	must(t, errors.Join(fake.FlipBit(dir+"/log/control", 20, 0), fake.FlipBit(dir+"/log/control", 4096+20, 0)))
 	for range 2 { // the lock is released
 		_, err := Open(dir, options(fake, ""))
 		if broken, ok := errors.AsType[*BrokenError](err); !ok || broken.Identity != id || !errors.Is(err, storage.ErrDamaged) {

@@ -88,6 +88,9 @@ func TestSlavesWithBadSectorsHealOneAnother(t *testing.T) {
 					s.failover()
 					s.up("s1", "s2", "s3")
 					s.awaitHealth()
+					// A segment with an unreadable value is rewritten only after the scrub
+					// has had that value repaired.
+					s.pass(20 * tpc.PulseInterval)
 					s.verify()
 					for _, x := range s.slaves {
 						x.rotten = false // so that the audit wants each store clean
