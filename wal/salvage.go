@@ -8,7 +8,7 @@ import (
 	"github.com/tpckv/tpckv/disk"
 )
 
-// EndOfLog, as the end of a [Gap], says that any number of records may be lost.
+// EndOfLog is the end of a [Gap] in which any number of records may be lost.
 const EndOfLog Position = math.MaxInt64
 
 // A Gap is a stretch of a log whose records are lost.
