@@ -37,6 +37,8 @@ type Action struct {
 	growth   int64 // cost of the writes that are not shrinks
 	reserved int64
 	bound    int64 // cost of all the writes of an action in no batch, were each stored alone
+
+	usesReserve bool
 }
 
 // ID returns the action's id.
@@ -88,6 +90,10 @@ func (a *Action) SetMeta(name string, meta []byte) error {
 func (a *Action) SetVersion(name string, v kv.Version) error {
 	return a.write(write{kind: WriteVersion, name: name, version: v})
 }
+
+// UseReserve lets the action take a little room from a full store, as one that
+// deletes a file may. It is for a small write that a delete elsewhere depends on.
+func (a *Action) UseReserve() { a.usesReserve = true }
 
 // Stat describes a file as the action sees it.
 func (a *Action) Stat(name string) (Info, error) {
@@ -298,7 +304,7 @@ func (a *Action) reserve() error {
 		if err != nil {
 			return err
 		}
-		err = s.cells.Reserve(a.growth, a.frees())
+		err = s.cells.Reserve(a.growth, a.usesReserve || a.frees())
 	}
 	return s.checked(err)
 }

@@ -164,8 +164,8 @@ func (b *Batch) restage() {
 // any crash until [Store.Resolve], which will not lack space.
 //
 // Prepare waits if the log is full. It fails with [ErrLogHeld] if only resolving
-// another batch could make room, and with [ErrFull] if nothing could. On an
-// error the batch is aborted.
+// another batch could make room, and with [ErrFull] if nothing could. On a full
+// disk the error may match both. On an error the batch is aborted.
 func (b *Batch) Prepare(note []byte) error { return b.log(RecordPrepare, slices.Clone(note)) }
 
 // Commit logs the marked actions and commits them at once. It does not sync,

@@ -149,6 +149,11 @@ func (s *Store) Checkpoint() error { return s.work(s.flush) }
 func (s *Store) ClearLog() error { return s.work(s.clearLog) }
 
 func (s *Store) clearLog() error {
+	// A large batch reserves far more than it comes to use. The log's reserve could
+	// not hold that, and so could not become the next file.
+	s.logMu.Lock()
+	s.log.Unreserve(s.outcomes)
+	s.logMu.Unlock()
 	if err := s.log.Rotate(); err != nil && (errors.Is(err, wal.ErrFailed) || !errors.Is(err, disk.ErrNoSpace)) {
 		return err
 	}

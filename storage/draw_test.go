@@ -108,7 +108,7 @@ func (s *editSource) largeEdit() edit {
 // offset reaches past the inline limit, and into direct, indirect and
 // double-indirect blocks.
 func (s *editSource) offset() int {
-	usual := s.rand.IntN(s.block * []int{1, 3, 12, s.block/4 + 30}[s.rand.IntN(4)])
+	usual := s.rand.IntN(s.block * []int{1, 3, 12, s.block/2 + 30}[s.rand.IntN(4)])
 	return s.Size(usual, 0, s.block/2, s.block, 8*s.block, (8+s.block/4)*s.block)
 }
 

@@ -46,6 +46,8 @@ func (s *Store) logActions(r *record, b *Batch) error {
 			err = s.work(func() error { return s.freeLog(size) })
 		case errors.Is(err, ErrFull) && !tidied:
 			tidied, err = true, s.work(s.giveBackDisk)
+		case errors.Is(err, ErrFull):
+			return s.explainFull(r, err)
 		default:
 			return err
 		}
@@ -187,23 +189,4 @@ func (s *Store) promisedAfter(r *record) int64 {
 		return s.outcomes - s.outcomeRoom(b.actions, b.note)
 	}
 	return s.outcomes
-}
-
-// cushion returns the log that a record must leave unused. On a disk that fills
-// up, writes stop first, then batches that change nothing, and deletes last.
-func (s *Store) cushion(r *record) int64 {
-	if r.kind != RecordPrepare && r.kind != RecordCommit {
-		return 0
-	}
-	unit := s.opts.Geometry.LogFileSize / 32
-	cushion := unit
-	for _, a := range r.actions {
-		for i := range a.writes {
-			if kind := a.writes[i].kind; kind == WriteDelete || kind == WriteTruncate {
-				return 0
-			}
-			cushion = 2 * unit
-		}
-	}
-	return cushion
 }

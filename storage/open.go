@@ -145,6 +145,7 @@ func (s *Store) openLog(l segment.Layout, neededFrom wal.Position) (err error) {
 	o.fitTo(l)
 	s.log, err = wal.Open(logDir(s.dir), wal.Options{
 		FS: o.FS, ReadOnly: o.ReadOnly, FileSize: o.Geometry.LogFileSize, NeededFrom: neededFrom, Parity: true,
+		KeepReserve: !o.KeepLog,
 		// On a nearly full disk, a new file must have room for all that is buffered.
 		BufferSize: int(o.Geometry.LogFileSize / 4),
 	})

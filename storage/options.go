@@ -8,6 +8,7 @@ import (
 	"github.com/tpckv/tpckv/disk"
 	"github.com/tpckv/tpckv/storage/internal/segment"
 	"github.com/tpckv/tpckv/storage/internal/tree"
+	"github.com/tpckv/tpckv/wal"
 )
 
 // The limits of a file. Blocks below the default size lower the last two.
@@ -137,8 +138,9 @@ func (o *Options) policy() segment.Policy {
 	}
 }
 
-// ballast is the disk that the log needs to begin a file, of the smallest size,
-// and so to be able to free its older ones.
+// ballast is disk that cell storage gives back when the log lacks space. Unless
+// another program takes it first, it lets deletes go in larger steps than the
+// log's reserve does.
 func (o *Options) ballast() int64 {
-	return 2*min(o.Geometry.LogFileSize, 256<<10) + o.Geometry.LogFileSize/8
+	return 2*wal.ReserveSize(o.Geometry.LogFileSize) + o.Geometry.LogFileSize/8
 }

@@ -9,6 +9,7 @@ import (
 	"testing"
 
 	"github.com/tpckv/tpckv/storage"
+	"github.com/tpckv/tpckv/wal"
 )
 
 func key(i int) string { return fmt.Sprintf("key:%012d", i) }
@@ -135,7 +136,8 @@ func TestWriteCostAndDiskUse(t *testing.T) {
 	loaded, random := r.Stats(), rand.New(rand.NewPCG(1, 1))
 	r.putAll(6*keys, func(int) int { return random.IntN(keys) })
 	cost := float64(r.Stats().SegmentBytes-loaded.SegmentBytes) / (6 * keys * 272)
-	before := r.fs.Used()
+	reserve := wal.ReserveSize(4 * 16 * 4096) // which never shrinks
+	before := r.fs.Used() - reserve
 
 	must(t, r.try(func(a *storage.Action) (err error) {
 		for i := 0; i < keys && err == nil; i++ {
@@ -146,8 +148,9 @@ func TestWriteCostAndDiskUse(t *testing.T) {
 		return err
 	}))
 	r.settle()
-	t.Logf("write cost %.2f, disk from %d to %d bytes", cost, before, r.fs.Used())
-	if cost > 2.5 || r.fs.Used() > before*3/10 {
+	after := r.fs.Used() - reserve
+	t.Logf("write cost %.2f, disk from %d to %d bytes", cost, before, after)
+	if cost > 2.5 || after > before*3/10 {
 		t.Error("want a write cost of at most 2.5, and disk use to fall by 70%")
 	}
 	r.closeAndCheck()

@@ -119,69 +119,6 @@ func (s *Store) tidy(retired int) (bool, error) {
 	return false, s.measureDisk()
 }
 
-// freeLog takes one step towards room for a record of size bytes.
-func (s *Store) freeLog(size int64) error {
-	s.mu.RLock()
-	queued := len(s.queue)
-	fits, wouldFit := s.fitsLog(s.logStart, size), s.fitsLog(s.progress().start, size)
-	s.mu.RUnlock()
-	if !fits && wouldFit {
-		return s.checkpoint(2)
-	}
-	if queued == 0 || fits && queued < maxQueue {
-		return nil
-	}
-	if worked, err := s.step(pressing); worked || err != nil {
-		return err
-	}
-	return s.writeBack()
-}
-
-// giveBackDisk finds disk for the log. The ballast lets it begin a new file, and
-// then it can drop its old ones.
-func (s *Store) giveBackDisk() error {
-	if err := s.drain(); err != nil && !isFull(err) {
-		return err
-	}
-	if err := s.dropBallast(); err != nil {
-		return err
-	}
-	s.mu.RLock()
-	needed := s.oldestPrepared()
-	s.mu.RUnlock()
-	if s.opts.KeepLog || needed == s.log.Tail() {
-		return nil
-	}
-	if err := s.clearLog(); !isFull(err) {
-		return err
-	}
-	return nil // what was given back may be enough
-}
-
-func (s *Store) dropBallast() error {
-	goal := s.cells.Usage().Allocated - s.opts.ballast()
-	for u := s.cells.Usage(); u.Surplus && u.Allocated > goal; u = s.cells.Usage() {
-		trimmed, err := s.cells.Trim(true)
-		if err == nil && !trimmed && !s.reclaim() {
-			err = s.compact(ErrFull)
-		}
-		if isFull(err) {
-			break
-		} else if err != nil {
-			return err
-		}
-	}
-	return nil
-}
-
-// dropOldLog takes checkpoints if they are likely to free a log file.
-func (s *Store) dropOldLog() error {
-	if s.surplusLog() <= s.opts.Geometry.LogFileSize/8 {
-		return nil
-	}
-	return s.checkpoint(2)
-}
-
 // surplusLog returns how much of the log only the checkpoints still need.
 func (s *Store) surplusLog() int64 {
 	if s.opts.KeepLog {

@@ -159,6 +159,14 @@ func (s *Store) Cuts() uint64 {
 // SetState replaces a small blob that the store keeps for the caller. It is
 // logged in order with everything else and not synced, and needs no capacity.
 func (s *Store) SetState(state []byte) error {
+	s.mu.RLock()
+	unchanged := len(state) > 0 && slices.Equal(state, s.state)
+	s.mu.RUnlock()
+	if unchanged {
+		// A slave sets its state in each session. On a full disk, with a prepared
+		// batch holding the log, many sessions would otherwise use up all its room.
+		return s.writable()
+	}
 	return s.logSmall(&record{kind: RecordState, note: slices.Clone(state)})
 }
 

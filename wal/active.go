@@ -71,11 +71,12 @@ func (a *activeFile) load(r *reader, head Position) error {
 }
 
 // retire closes a file whose records end at end, and gives back any space that
-// it held for reservations, which have moved to the next file.
+// it held for reservations, which have moved to the next file. It leaves enough
+// for the file to become the reserve.
 func (a *activeFile) retire(end Position) error {
 	size, err := a.file.Size()
 	if err == nil && size > max(a.size, a.offset(end)) {
-		err = a.file.Truncate(max(a.made, a.offset(end)))
+		err = a.file.Truncate(max(a.made, a.offset(end), ReserveSize(a.size)))
 	}
 	return errors.Join(err, a.file.Close())
 }

@@ -71,27 +71,6 @@ func (d directory) remove(name string) error {
 	return nil
 }
 
-// removeFile removes a log file and its parity.
-func (d directory) removeFile(base Position) error {
-	if err := d.remove(parityName(base)); err != nil {
-		return err
-	}
-	return d.remove(fileName(base))
-}
-
-// removeFreed removes what is left of the files before the tail: after a crash
-// in Free, or after a program that does not know parity files has freed them.
-func (d directory) removeFreed(tail Position) error {
-	names, err := d.fs.List(d.path)
-	for i := 0; i < len(names) && err == nil; i++ {
-		base := baseOf(names[i])
-		if base < tail && (names[i] == fileName(base) || names[i] == parityName(base)) {
-			err = d.remove(names[i])
-		}
-	}
-	return err
-}
-
 // open opens a log file that must exist.
 func (d directory) open(base Position, mode disk.Mode) (disk.File, error) {
 	file, err := d.fs.Open(d.file(base), mode)

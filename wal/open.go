@@ -73,7 +73,10 @@ func (l *Log) openForWriting() error {
 	if err := l.recover(inv, end); err != nil {
 		return err
 	}
-	if err := l.dir.removeFreed(inv.control.tail); err != nil {
+	if err := l.dropFreed(inv.control.tail); err != nil {
+		return err
+	}
+	if err := l.holdReserve(); err != nil {
 		return err
 	}
 	l.protector.restart(l.bases, l.opts.NeededFrom, l.synced)

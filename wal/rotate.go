@@ -25,6 +25,7 @@ var errNoNewFile = fmt.Errorf("cannot start a log file: %w", disk.ErrNoSpace)
 // ahead spares each later sync the work of changing the file's extents.
 type spare struct {
 	file         disk.File
+	name         string // spareName or reserveName
 	size, filled int64
 }
 
@@ -89,7 +90,7 @@ func (l *Log) startSpare(size int64) error {
 	}
 	file, err := l.dir.fs.Open(l.dir.join(spareName), disk.Create)
 	if err == nil {
-		l.spare = &spare{file: file, size: size}
+		l.spare = &spare{file: file, name: spareName, size: size}
 		err = file.Allocate(0, size)
 	}
 	return l.giveUpIfFull(err)
@@ -112,7 +113,10 @@ func (l *Log) dropSpare() error {
 		return nil
 	}
 	l.spare = nil
-	return errors.Join(s.file.Close(), l.dir.remove(spareName))
+	if s.name == reserveName {
+		return errors.Join(s.file.Close(), l.holdReserve())
+	}
+	return errors.Join(s.file.Close(), l.discard(spareName))
 }
 
 // installSpare finishes the spare as a durable, empty log file with space up to
@@ -131,7 +135,7 @@ func (l *Log) installSpare(h fileHeader, covered, room int64) (*activeFile, erro
 	if err := writeAndSync(s.file, a.lastPage, 0); err != nil {
 		return nil, err
 	}
-	if err := l.dir.fs.Rename(l.dir.join(spareName), l.dir.file(h.base)); err != nil {
+	if err := l.dir.fs.Rename(l.dir.join(s.name), l.dir.file(h.base)); err != nil {
 		return nil, l.giveUpIfFull(err)
 	}
 	if err := l.dir.fs.SyncDir(l.dir.path); err != nil {
@@ -216,6 +220,9 @@ func (l *Log) nextFile() (*activeFile, error) {
 	l.mu.Unlock()
 	if err == nil && l.spare == nil {
 		err = l.startSpare(l.nextSize(l.active))
+	}
+	if errors.Is(err, errNoNewFile) {
+		err = l.useReserve()
 	}
 	if err != nil {
 		return nil, err

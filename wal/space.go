@@ -33,6 +33,14 @@ func (l *Log) Reserve(n int64) error {
 	return nil
 }
 
+// Unreserve gives up all that is reserved beyond the next n bytes of log. A new
+// file must have room for what is reserved, so on a full disk this may let one begin.
+func (l *Log) Unreserve(n int64) {
+	l.spaceMu.Lock()
+	defer l.spaceMu.Unlock()
+	l.reserved = min(l.reserved, l.Head()+Position(max(n, 0)))
+}
+
 func (l *Log) writableHead() (Position, error) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
@@ -104,10 +112,12 @@ func (l *Log) Free(before Position) error {
 	l.mu.Lock()
 	l.bases = l.bases[n:]
 	l.mu.Unlock()
+	l.spareMu.Lock()
+	defer l.spareMu.Unlock()
 	l.protector.mu.Lock()
 	defer l.protector.mu.Unlock()
 	for _, base := range bases[:n] {
-		if err := l.dir.removeFile(base); err != nil {
+		if err := l.dropFile(base); err != nil {
 			return l.fail(err)
 		}
 	}

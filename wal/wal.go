@@ -49,6 +49,9 @@ type Options struct {
 	// BufferSize is how many bytes may wait to be written before Append writes
 	// them out itself, by default 8 MiB. A larger record waits alone.
 	BufferSize int
+	// KeepReserve keeps disk space for one more file, of [ReserveSize]. Rotate
+	// and Free can then make room for more records on a disk that stays full.
+	KeepReserve bool
 	// ReadOnly opens an existing log as it is at that moment. It takes no lock
 	// and changes nothing, so a torn tail is ignored and not counted.
 	ReadOnly bool
@@ -82,8 +85,9 @@ type Log struct {
 	spaceMu  sync.Mutex // guards reserved and active.room, and is held to replace active
 	reserved Position
 
-	spareMu sync.Mutex
-	spare   *spare
+	spareMu    sync.Mutex
+	spare      *spare
+	hasReserve bool
 
 	mu      sync.Mutex
 	changed sync.Cond // writing or synced has changed

@@ -13,10 +13,10 @@ var codes = [...]struct {
 	err  error
 	code kv.Code
 }{
+	{storage.ErrLogHeld, kv.Unavailable}, // before ErrFull: an error that is both passes by itself
 	{storage.ErrFull, kv.Full},
 	{storage.ErrDamaged, kv.Damaged},
 	{storage.ErrPending, kv.Unavailable},
-	{storage.ErrLogHeld, kv.Unavailable},
 	{storage.ErrSnapshotExpired, kv.Gone},
 	{storage.ErrNotFound, kv.Gone}, // what a write was to build on
 	{storage.ErrInvalid, kv.TooLarge},
