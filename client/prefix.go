@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 
+	"github.com/tpckv/tpckv/internal/steps"
 	"github.com/tpckv/tpckv/internal/wire"
 	"github.com/tpckv/tpckv/kv"
 )
@@ -31,8 +32,9 @@ type Deletion struct {
 // A key that is written meanwhile may stay.
 //
 // Keys that fit in one transaction go together or not at all. More take several,
-// and a failure after the first is kv.ErrUnknown: some keys are gone, and a
-// second call deletes the rest.
+// as do keys that a slave on a full disk has no room to delete at once. A failure
+// after the first transaction is kv.ErrUnknown: some keys are gone, and a second
+// call deletes the rest. With a request id, there is never more than one.
 func (c *Client) DeletePrefix(ctx context.Context, prefix string, opts DeleteOptions) (Deletion, error) {
 	var deletion Deletion
 	if prefix == "" {
@@ -42,14 +44,18 @@ func (c *Client) DeletePrefix(ctx context.Context, prefix string, opts DeleteOpt
 	if err := r.Validate(); err != nil {
 		return deletion, err
 	}
+	commit := func(ops []kv.Op) error { return c.commitDeletes(ctx, prefix, ops, opts, &deletion) }
+	var step steps.Size
 	for {
 		ops, more, err := c.gatherDeletes(ctx, r)
 		if err == nil && more && opts.RequestID != "" {
 			err = kv.Errorf(kv.TooLarge, "a request id covers one transaction, and more than the %d keys that fit in one begin with %s",
 				len(ops), kv.Quote(prefix))
 		}
-		if err == nil {
-			err = c.commitDeletes(ctx, prefix, ops, opts, &deletion)
+		if err == nil && opts.RequestID != "" {
+			err = commit(ops)
+		} else if err == nil {
+			err = step.Commit(ops, commit)
 		}
 		switch {
 		case err != nil && deletion.Keys > 0:

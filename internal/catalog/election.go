@@ -85,10 +85,10 @@ func (g *Group) Leader() (address string, lively bool) {
 	return g.contacts.locate(memberAt(at)), time.Since(g.raft.LastContact()) < silence/2
 }
 
-// Absence says why this master has no part in a group, or is empty if it has.
+// Absence says why this master takes no part in a group, or is empty if it does.
 func (g *Group) Absence() string {
 	if _, ok := g.member(g.self().id); ok {
-		return ""
+		return g.whyFull()
 	}
 	if len(g.servers()) > 0 {
 		return fmt.Sprintf("the master at %s is not one of its cluster's masters", g.cfg.Address)

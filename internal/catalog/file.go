@@ -9,26 +9,26 @@ import (
 	"path/filepath"
 	"runtime/debug"
 	"slices"
-	"time"
 
 	"github.com/hashicorp/raft"
 	raftboltdb "github.com/hashicorp/raft-boltdb/v2"
-	"go.etcd.io/bbolt"
 
 	"github.com/tpckv/tpckv/disk"
+	"github.com/tpckv/tpckv/internal/headroom"
 	"github.com/tpckv/tpckv/internal/layout"
 	"github.com/tpckv/tpckv/internal/tpc"
 	"github.com/tpckv/tpckv/kv"
 )
 
 // reserve is allocated when the file is made. It is more than the file needs
-// between snapshots, so a master works on a disk that has filled up.
+// between snapshots, so a master works on a disk that has filled up. Where an
+// overwrite needs space too, the headroom provides it.
 const reserve = 4 << 20
 
 // A file is a master's data directory, locked and open.
 type file struct {
 	lock      io.Closer
-	db        *raftboltdb.BoltStore
+	db        *store
 	snapshots *snapshotStore
 
 	identity identity // as it was when the file was opened
@@ -71,11 +71,8 @@ func (f *file) open(dir string, fill func(*raftboltdb.BoltStore) error) error {
 	if err := disk.OS.SyncDir(dir); err != nil {
 		return err
 	}
-	// Opening for writing changes the file, so one that is refused is only read.
-	for _, readOnly := range []bool{true, false} {
-		if err := f.load(path, readOnly); err != nil {
-			return explain(path, err)
-		}
+	if err := f.load(path); err != nil {
+		return explain(path, err)
 	}
 	return nil
 }
@@ -106,7 +103,7 @@ func create(path string, fill func(*raftboltdb.BoltStore) error) error {
 
 // load opens the file and reads all of it, so that damage is an error here.
 // Both bbolt and Raft panic when they meet it.
-func (f *file) load(path string, readOnly bool) (err error) {
+func (f *file) load(path string) (err error) {
 	defer debug.SetPanicOnFault(debug.SetPanicOnFault(true))
 	defer func() {
 		if cause := recover(); cause != nil {
@@ -114,21 +111,10 @@ func (f *file) load(path string, readOnly bool) (err error) {
 			err = panicError(cause)
 		}
 	}()
-	if readOnly {
-		if err := checkFile(path); err != nil {
-			return err
-		}
+	if err := checkFile(path); err != nil {
+		return err
 	}
-	if f.db != nil {
-		if err := f.db.Close(); err != nil {
-			return err
-		}
-	}
-	f.db, err = raftboltdb.New(raftboltdb.Options{
-		Path:                    path,
-		BoltOptions:             &bbolt.Options{Timeout: 100 * time.Millisecond, ReadOnly: readOnly},
-		MsgpackUseNewTimeFormat: true,
-	})
+	f.db, err = openStore(path, headroom.New(disk.OS, filepath.Dir(path), headroomPiece))
 	if err != nil {
 		return err
 	}
@@ -136,7 +122,11 @@ func (f *file) load(path string, readOnly bool) (err error) {
 	if f.identity, err = loadIdentity(f.db); err != nil {
 		return err
 	}
-	return f.replay()
+	if err := f.replay(); err != nil {
+		return err
+	}
+	// Opening for writing changes the file, so one that is refused is only read.
+	return f.db.openForWriting()
 }
 
 func (f *file) replay() error {

@@ -126,6 +126,9 @@ func (g *Group) start() error {
 	if g.cfg.wrapLog != nil {
 		log = g.cfg.wrapLog(log)
 	}
+	var ctx context.Context
+	ctx, g.stop = context.WithCancel(context.Background())
+	g.file.db.stopping = ctx
 	var err error
 	if g.raft, err = raft.NewRaft(conf, &g.machine, log, store, g.file.snapshots, g.transport); err != nil {
 		return err
@@ -136,8 +139,7 @@ func (g *Group) start() error {
 	if len(g.members()) == 1 {
 		g.nudge()
 	}
-	var ctx context.Context
-	ctx, g.stop = context.WithCancel(context.Background())
+	g.workers.Go(func() { g.keepHeadroom(ctx) })
 	g.workers.Go(func() { g.watch(ctx) })
 	g.workers.Go(func() { every(ctx, seekInterval, func() { g.seek(ctx) }) })
 	return nil

@@ -13,3 +13,6 @@ const Identity = "identity"
 
 // Catalog is a master's file.
 const Catalog = "catalog.db"
+
+// Headroom is a directory of files that only hold disk space, for a slave or a master.
+const Headroom = "headroom"

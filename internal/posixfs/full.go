@@ -74,10 +74,11 @@ func commitAhead(store Store, shortcuts []shortcut) (taken []shortcut, err error
 	if len(ops) == 0 {
 		return nil, nil
 	}
-	if err = store.Commit(ops); errors.Is(err, kv.ErrFull) {
-		return nil, nil
+	if err = store.Commit(ops); !errors.Is(err, kv.ErrFull) {
+		return taken, err
 	}
-	return taken, err
+	// A full disk may have no room to log so many at once.
+	return commitAhead(store, taken[:len(taken)/2])
 }
 
 // plan returns the operations that do s to the stored file, and keeps the names

@@ -6,6 +6,7 @@ import (
 	"strconv"
 
 	"github.com/tpckv/tpckv/internal/resp"
+	"github.com/tpckv/tpckv/internal/steps"
 	"github.com/tpckv/tpckv/kv"
 )
 
@@ -53,22 +54,29 @@ func checkFlushMode(words [][]byte) bool {
 	return len(words) == 0 || len(words) == 1 && (is(words[0], "sync") || is(words[0], "async"))
 }
 
-// flush deletes each page in a transaction of its own, unless it is part of one.
+// flush deletes each page in a transaction of its own, or in several if a slave is
+// full, unless it is part of a transaction.
 func flush(args [][]byte) plan {
 	if !checkFlushMode(args[1:]) {
 		return fail(errSyntax)
 	}
 	return plan{decide: func(v *view) plan {
 		var ops []kv.Op
+		var step steps.Size
 		deleted := 0
+		commit := func(deletes []kv.Op) error {
+			_, err := v.conn.submit(deletes, v.pageDeadline())
+			if err == nil {
+				deleted += len(deletes)
+			}
+			return err
+		}
 		v.walk("", func(keys []string) {
 			for _, key := range keys {
 				ops = append(ops, remove(key))
 			}
 			if !v.inExec && len(ops) > 0 {
-				if _, v.err = v.conn.submit(ops, v.pageDeadline()); v.err == nil {
-					deleted += len(ops)
-				}
+				v.err = step.Commit(ops, commit)
 				ops = nil
 			}
 		})

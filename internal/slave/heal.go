@@ -7,6 +7,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/tpckv/tpckv/disk"
 	"github.com/tpckv/tpckv/internal/replica"
 	"github.com/tpckv/tpckv/internal/tpc"
 	"github.com/tpckv/tpckv/kv"
@@ -35,6 +36,8 @@ func (s *Slave) open() (*replica.Replica, error) {
 	r, err := replica.Open(s.cfg.Dir, s.options())
 	if broken, ok := errors.AsType[*replica.BrokenError](err); ok {
 		s.identity = broken.Identity
+	} else if errors.Is(err, disk.ErrNoSpace) {
+		return nil, s.explainNoSpace(err)
 	}
 	if err != nil {
 		return nil, err
@@ -155,7 +158,8 @@ func (s *Slave) report(ctx context.Context, cause error) (reset bool) {
 			return true
 		}
 	}
-	if ctx.Err() == nil {
+	// The master's refusal speaks of damage, which would mislead about a full disk.
+	if ctx.Err() == nil && !errors.Is(cause, disk.ErrNoSpace) {
 		s.finder.refused(link.address, err)
 	}
 	return false

@@ -13,6 +13,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/tpckv/tpckv/internal/headroom"
 	"github.com/tpckv/tpckv/internal/replica"
 	"github.com/tpckv/tpckv/internal/tpc"
 )
@@ -21,6 +22,7 @@ import (
 type Slave struct {
 	cfg      Config
 	meter    *meter
+	headroom *headroom.Headroom
 	finder   *finder
 	scrubber *scrubber
 	usage    atomic.Pointer[tpc.Usage] // kept fresh for the pulse
@@ -37,14 +39,15 @@ type Slave struct {
 // leads; there need not be one yet. An error that is the Config's fault matches
 // kv.ErrInvalid.
 //
-// A slave starts even if its store is too damaged to open, so
-// that it can tell the master.
+// A slave starts even if its store is too damaged to open, or its disk too full,
+// so that it can tell the master.
 func Start(cfg Config) (*Slave, error) {
 	cfg, err := cfg.resolve()
 	if err != nil {
 		return nil, err
 	}
-	s := &Slave{cfg: cfg, meter: &meter{FS: cfg.Storage.FS}, stopped: make(chan struct{})}
+	s := &Slave{cfg: cfg, headroom: headroom.New(cfg.Storage.FS, cfg.Dir, headroomPiece), stopped: make(chan struct{})}
+	s.meter = &meter{FS: s.headroom.FS()}
 	s.cfg.Storage.FS = s.meter
 	s.finder = newFinder(cfg)
 	r, err := s.open()
@@ -78,7 +81,7 @@ func (s *Slave) Crash() {
 // serve runs one session after another. It returns how the store failed, or nil
 // when ctx ends.
 func (s *Slave) serve(ctx context.Context, r *replica.Replica) error {
-	participant, err := tpc.NewParticipant(s.identity.Identity, r)
+	participant, err := tpc.NewParticipant(s.identity.Identity, rationedStore{r, s.headroom})
 	if err != nil {
 		return err
 	}
@@ -126,16 +129,17 @@ func (s *Slave) pulse() *tpc.Pulse {
 	return &tpc.Pulse{Progress: s.meter.progress.Load(), Usage: *s.usage.Load()}
 }
 
-// watchUsage keeps s.usage fresh until stop is called. The pulse cannot ask the
+// watchUsage keeps s.usage fresh, and the headroom filled, until stop is called. The pulse cannot ask the
 // store itself, whose locks may be held across I/O.
 func (s *Slave) watchUsage(r *replica.Replica) (stop func()) {
 	ctx, cancel := context.WithCancel(context.Background())
 	measure := func() {
-		s.usage.Store(new(r.Usage()))
+		s.usage.Store(new(rationedStore{r, s.headroom}.Usage()))
 		s.meter.stats.Store(new(r.Storage().Stats()))
 	}
 	measure()
 	var watcher sync.WaitGroup
+	watcher.Go(func() { s.keepHeadroom(ctx) })
 	watcher.Go(func() {
 		for ; ctx.Err() == nil; sleep(ctx, tpc.PulseInterval/2) {
 			measure()

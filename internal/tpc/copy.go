@@ -93,8 +93,12 @@ func (p *Participant) Scrub(budget int64) (ended bool, err error) {
 	return p.scrubbed.Name == "", nil
 }
 
-// maxExtras is the most files that one Compare deletes.
-const maxExtras = 1024
+// One Compare deletes no more files, and no more bytes of names, than the log of
+// a slave on a full disk has room for. That slave could otherwise never catch up.
+const (
+	maxExtras     = 1024
+	maxExtraBytes = 64 << 10
+)
 
 func (p *Participant) compare(c *Compare, a *Answer) error {
 	wanted := make(map[Name]*Item, len(c.Items))
@@ -109,7 +113,7 @@ func (p *Participant) compare(c *Compare, a *Answer) error {
 		case item == nil:
 			extras = append(extras, Piece{Span: Span{Name: file.Name}, Missing: true})
 			size += len(file.Name)
-			a.More = len(extras) == maxExtras || size > maxPageBytes/8
+			a.More = len(extras) == maxExtras || size > maxExtraBytes
 		case file.Version != 0 && file == File{item.Name, item.Version, item.Size, item.Expiry}:
 			delete(wanted, file.Name)
 		}

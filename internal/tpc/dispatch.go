@@ -92,7 +92,7 @@ func (c *Coordinator) obstacle(t *txn) *kv.Error {
 	if anyIn(t.keys, c.doubts.keys) {
 		return c.whyInDoubt()
 	}
-	return nil
+	return c.whyNotTaken(t)
 }
 
 func anyIn(keys []KeyHash, set map[KeyHash]bool) bool {

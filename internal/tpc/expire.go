@@ -5,6 +5,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/tpckv/tpckv/internal/steps"
 	"github.com/tpckv/tpckv/kv"
 )
 
@@ -24,6 +25,7 @@ const (
 type sweeper struct {
 	sweeping  bool
 	sweepTurn int
+	sweepStep steps.Size // less than a slave's answer while a slave is full
 
 	suspects [][]Name // halves of removals that met damage
 	shunned  map[Name]time.Duration
@@ -53,22 +55,27 @@ func (c *Coordinator) sweep() {
 	}
 }
 
-// removeExpired removes names in one transaction, less those that would fail it.
+// removeExpired removes names in one transaction, less those that would fail it
+// and those that a full slave has no room for. A later sweep finds them again.
 func (c *Coordinator) removeExpired(names []Name) {
 	names = slices.DeleteFunc(names, func(n Name) bool { return c.shunned[n] != 0 || c.doubts.keys[hashKey(n.Key())] })
 	if len(names) == 0 {
 		return
 	}
+	found := len(names)
+	names = names[:c.sweepStep.Of(found)]
 	ops := make([]kv.Op, len(names))
 	for i, name := range names {
 		ops[i] = name.statOp()
 	}
 	c.sweeping = true
 	c.enqueue(c.newTxn(ops, c.uptime+sweepTimeout, func(_ kv.Outcome, err error) {
-		switch c.sweeping = false; {
+		c.sweeping = false
+		retry := c.sweepStep.Adjust(len(names), err)
+		switch {
 		case kv.CodeOf(err) == kv.Damaged:
 			c.suspect(names)
-		case err == nil && len(names) > maxSweep/4:
+		case retry, err == nil && (found > len(names) || found > maxSweep/4):
 			c.sweep()
 		}
 	}))

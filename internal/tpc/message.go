@@ -175,6 +175,7 @@ type Pulse struct {
 // Usage is how full a slave's store is.
 type Usage struct {
 	Keys, Used, Disk, Free int64
+	Intake                 Intake
 }
 
 // Damage says that a slave's scrub could not read a name.

@@ -65,6 +65,8 @@ func (c *Coordinator) diagnose() (writable bool, problem string) {
 		return false, c.whyBlocked(blocked, true).Message
 	case len(c.doubts.batches) > 0:
 		return false, c.whyInDoubt().Message
+	case c.whyNoWrites() != nil:
+		return false, c.whyNoWrites().Message
 	case c.complete != every:
 		return true, c.describeAbsent(every &^ c.complete)
 	case staying < c.catalog.Replicas:

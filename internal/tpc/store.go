@@ -103,6 +103,10 @@ type Action interface {
 	SetExpiry(name Name, expiry int64) error
 	SetVersion(name Name, version kv.Version) error
 
+	// UseReserve lets the writes take a little room from a full store, as those
+	// that come with a delete may.
+	UseReserve()
+
 	// Mark ends the writes and reserves space for them. If it fails, the
 	// action is aborted.
 	Mark() error

@@ -111,26 +111,6 @@ func (c *Coordinator) remedy(a *amendment, x *ballot, t *txn, no No, wasAlone bo
 	return t.setbacks < maxSetbacks
 }
 
-// evictFull evicts a full slave from t's partitions if the others can go on
-// without it. It does not when they are about as full: that would only trade a
-// copy for a few more writes.
-func (c *Coordinator) evictFull(a *amendment, full *member, t *txn) bool {
-	partitions := t.partitions & a.inSyncFor(full.ID)
-	roomy := func(m *member) bool {
-		return m.up && m.usage.Free-full.usage.Free > int64(t.size)+(m.usage.Used+m.usage.Free)/10
-	}
-	for p := range partitions.All() {
-		if countFunc(c.replicas(a.Catalog, p), roomy) < a.MinCopies {
-			return false
-		}
-	}
-	for p := range partitions.All() {
-		a.evict(full, p, "it is full")
-	}
-	full.setBack(c.uptime, kv.Full)
-	return true
-}
-
 // onDivergence handles replicas that read different data without any error,
 // which no fault that is planned for can cause. A majority is believed.
 func (c *Coordinator) onDivergence(a *amendment, b *batch, failures map[*txn]*kv.Error) {

@@ -102,6 +102,9 @@ func (v *voter) run(action Action, part Part, record *TxnRecord) error {
 		record.refuse(part.Ops)
 		return nil
 	}
+	if record.onlyRequestID() {
+		action.UseReserve()
+	}
 	code, err := failure(action.Mark())
 	if code != kv.OK {
 		for p := range touched.All() {

@@ -142,8 +142,7 @@ func (t *txn) answer() {
 func (t *txn) whyRefused(no No, by *member) *kv.Error {
 	switch {
 	case no.Code == kv.Full:
-		return kv.Errorf(kv.Full, "slave %s is full: it has room for about %d bytes, and this write has %d; delete keys, or give it more room",
-			kv.Printable(by.Name), by.usage.Free, t.size)
+		return t.whyFull(by)
 	case no.Op < t.own && no.Code == kv.Damaged:
 		return kv.Errorf(kv.Damaged, "slave %s could not take the transaction: damaged; run 'kvctl verify', and try again", kv.Printable(by.Name))
 	case no.Op < t.own:

@@ -4,6 +4,7 @@ import (
 	"context"
 
 	"github.com/tpckv/tpckv/internal/posixfs"
+	"github.com/tpckv/tpckv/internal/steps"
 	"github.com/tpckv/tpckv/kv"
 )
 
@@ -28,6 +29,7 @@ func Destroy(ctx context.Context, opts Options) error {
 }
 
 func (s *Store) deleteContents() error {
+	var step steps.Size
 	for r := (kv.Range{Limit: posixfs.MaxCommitOps}); ; {
 		entries, err := s.list(r)
 		if err != nil || len(entries) == 0 {
@@ -37,7 +39,7 @@ func (s *Store) deleteContents() error {
 		for i, entry := range entries {
 			ops[i], r.After = kv.Delete(entry.Key), entry.Key
 		}
-		if err := s.Commit(ops); err != nil {
+		if err := step.Commit(ops, s.Commit); err != nil {
 			return err
 		}
 	}

@@ -129,6 +129,7 @@ func usage(c *wire.Codec, u *tpc.Usage) {
 	wire.Int(c, &u.Used)
 	wire.Int(c, &u.Disk)
 	wire.Int(c, &u.Free)
+	wire.Uint(c, &u.Intake)
 }
 
 func damage(c *wire.Codec, m *tpc.Damage) {
