@@ -81,8 +81,8 @@ func (l *Log) dropFreed(tail Position) error {
 	return err
 }
 
-// discard removes a file that is no longer needed, or makes it the reserve if the disk has no
-// other space for one.
+// discard removes a file that is no longer needed, or makes it the reserve if
+// the disk has no other space for one.
 func (l *Log) discard(name string) error {
 	if err := l.holdReserve(); err != nil {
 		return err

@@ -112,10 +112,10 @@ func (l *Log) Free(before Position) error {
 	l.mu.Lock()
 	l.bases = l.bases[n:]
 	l.mu.Unlock()
-	l.spareMu.Lock()
-	defer l.spareMu.Unlock()
 	l.protector.mu.Lock()
 	defer l.protector.mu.Unlock()
+	l.spareMu.Lock()
+	defer l.spareMu.Unlock()
 	for _, base := range bases[:n] {
 		if err := l.dropFile(base); err != nil {
 			return l.fail(err)

@@ -57,3 +57,5 @@ func (f drawingFile) Sync() error {
 	}
 	return err
 }
+
+func (f drawingFile) DropCache(off, n int64) { disk.DropCache(f.File, off, n) }

@@ -129,8 +129,8 @@ func (s *Slave) pulse() *tpc.Pulse {
 	return &tpc.Pulse{Progress: s.meter.progress.Load(), Usage: *s.usage.Load()}
 }
 
-// watchUsage keeps s.usage fresh, and the headroom filled, until stop is called. The pulse cannot ask the
-// store itself, whose locks may be held across I/O.
+// watchUsage keeps s.usage fresh, and the headroom filled, until stop is called.
+// The pulse cannot ask the store itself, whose locks may be held across I/O.
 func (s *Slave) watchUsage(r *replica.Replica) (stop func()) {
 	ctx, cancel := context.WithCancel(context.Background())
 	measure := func() {
