@@ -108,10 +108,7 @@ func (c *Cells) evacuate(n int, urgent bool) error {
 			return err
 		}
 	}
-	if c.victim == nil {
-		c.victim = make([]byte, c.layout.SegmentSize())
-	}
-	unreadable, err := c.readAround(c.victim, c.layout.SegmentOffset(n))
+	unreadable, err := c.readVictim(n)
 	if err != nil {
 		return err
 	}
@@ -136,6 +133,31 @@ func (c *Cells) evacuate(n int, urgent bool) error {
 		return err
 	}
 	return c.moveUnlisted(n)
+}
+
+// readVictim reads a segment that is to be emptied. What cannot be read may be
+// given up for good, so a failure counts only if it recurs on a disk that works.
+func (c *Cells) readVictim(n int) (unreadable sector.Ranges, err error) {
+	if c.victim == nil {
+		c.victim = make([]byte, c.layout.SegmentSize())
+	}
+	unreadable, err = c.readAround(c.victim, c.layout.SegmentOffset(n))
+	if err != nil || len(unreadable) == 0 {
+		return nil, err
+	}
+	if err := c.probe(); err != nil {
+		return nil, err
+	}
+	base := c.layout.SegmentOffset(n)
+	var confirmed sector.Ranges
+	for _, r := range unreadable {
+		again, err := c.readAround(c.victim[r.From-base:r.To-base], r.From)
+		if err != nil {
+			return nil, err
+		}
+		confirmed = append(confirmed, again...)
+	}
+	return confirmed, nil
 }
 
 func (c *Cells) isUnreadable(e entry, unreadable sector.Ranges) bool {

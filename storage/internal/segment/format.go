@@ -144,19 +144,34 @@ func (e *unreadableError) Unwrap() error { return e.damage }
 
 // confirm comes before bytes are given up for good. A disk that is out of reach
 // for a while also fails every read, and the bytes are not lost then. So it sees
-// that the disk takes a write, and that the read still fails after that.
+// that the disk works, and that the read still fails after that.
 func (c *Cells) confirm(damage error) error {
 	failed, ok := errors.AsType[*unreadableError](damage)
 	if !ok {
 		return nil
 	}
-	if err := c.setBusy(c.olderSlot(), 0); err != nil {
+	if err := c.probe(); err != nil {
 		return err
 	}
 	if err := c.readAt(make([]byte, failed.length), failed.damage.Offset); !errors.Is(err, ErrDamaged) {
 		return fmt.Errorf("the disk failed for a moment: %w", cmp.Or(err, failed.cause))
 	}
 	return nil
+}
+
+// probe fails unless the disk takes a write, and then reads the superblock or a
+// checkpoint. Any one will do, since another may lie on a bad sector.
+func (c *Cells) probe() (err error) {
+	if err := c.setBusy(c.olderSlot(), 0); err != nil {
+		return err
+	}
+	for _, offset := range []int64{0, c.layout.slotOffset(0), c.layout.slotOffset(1)} {
+		disk.DropCache(c.file, offset, diskPage)
+		if _, err = c.file.ReadAt(make([]byte, 1), offset); err == nil {
+			return nil
+		}
+	}
+	return fmt.Errorf("the disk fails every read: %w", err)
 }
 
 // readAround fills b, with zeros for the parts that the disk cannot read.
