@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"errors"
 	"slices"
+	"syscall"
 	"testing"
 
 	"github.com/tpckv/tpckv/disk"
@@ -122,4 +123,46 @@ func FuzzSalvage(f *testing.F) {
 			t.Fatalf("salvage ended at %d: %v", next, err)
 		}
 	})
+}
+
+func TestParityOfAMissingFileIsGivenUp(t *testing.T) {
+	fake := disk.NewFake(1)
+	l := openProtected(t, fake)
+	fill(t, l, 2, 100)
+	check(t, fake.Remove(pathOf(0)))
+	for steps, worked := 0, true; worked; steps++ {
+		var err error
+		worked, err = l.protectStep(false)
+		if err != nil || steps > 10 {
+			t.Fatalf("after %d steps: %v", steps, err)
+		}
+	}
+	if _, found, err := l.Verify(0); len(found) != 1 || err != nil {
+		t.Fatalf("Verify gives %v, %v", found, err)
+	}
+	check(t, errors.Join(l.Rotate(), l.Free(l.Head())))
+	want := fill(t, l, 2, 100)
+	check(t, l.Close())
+	wantRecords(t, openProtected(t, fake), want...)
+}
+
+// Parity that took a failed read for zeros would put zeros in place of sound
+// records, as soon as a bad sector called for it.
+func TestFailedReadDoesNotSpoilParity(t *testing.T) {
+	fake := disk.NewFake(1)
+	l := openProtected(t, fake)
+	want := fill(t, l, 20, 100)
+	check(t, l.Protect())
+	want = append(want, fill(t, l, 20, 100)...)
+	fake.SetHook(func(op disk.Op) error {
+		if op.Kind == disk.OpRead && op.Path == pathOf(0) {
+			return syscall.EIO
+		}
+		return nil
+	})
+	check(t, l.Protect())
+	fake.SetHook(nil)
+	fake.Kill()
+	check(t, fake.Zero(pathOf(0), 512, 512))
+	wantRecords(t, openProtected(t, fake), want...)
 }

@@ -20,6 +20,10 @@ type protector struct {
 	stripe int64      // the offset in it of the stripe
 	parity *sector.Parity
 
+	// Some of the stripe could not be read, and parity has zeros in its place. It
+	// is not written, or it would "restore" those over bytes that are sound.
+	incomplete bool
+
 	// The bytes before suspect are not fresh from a write, and
 	// may have been damaged since their parity was first made.
 	suspect Position
@@ -29,7 +33,13 @@ type protector struct {
 func (p *protector) restart(bases []Position, at, synced Position) {
 	p.base = bases[max(fileOf(bases, at), 0)]
 	p.stripe = offsetIn(p.base, max(at, p.base)) / stripeSize * stripeSize
-	p.parity, p.suspect = sector.NewParity(parityWidth), synced
+	p.parity, p.incomplete, p.suspect = sector.NewParity(parityWidth), false, synced
+}
+
+// reset forgets the stripe's parity.
+func (p *protector) reset() {
+	p.parity.Reset()
+	p.incomplete = false
 }
 
 // Protect writes the parity of all that is synced, under Options.Parity. Step
@@ -65,7 +75,7 @@ func (l *Log) cover(bases []Position, synced Position, whole bool) (worked bool,
 	p := &l.protector
 	if p.base < bases[0] { // it has been freed
 		p.base, p.stripe = bases[0], 0
-		p.parity.Reset()
+		p.reset()
 	}
 	end, finished := synced, false
 	if i := fileOf(bases, p.base); i+1 < len(bases) {
@@ -85,38 +95,31 @@ func (l *Log) cover(bases []Position, synced Position, whole bool) (worked bool,
 	switch {
 	case full:
 		p.stripe += stripeSize
-		p.parity.Reset()
+		p.reset()
 	case finished:
 		p.base, p.stripe = end, 0
-		p.parity.Reset()
+		p.reset()
 	}
 	return true, nil
 }
 
 // writeSlot adds a range of the file to the stripe's parity and writes that,
-// unless the disk is nearly full.
+// unless the disk is nearly full or the stripe cannot be read.
 func (l *Log) writeSlot(from, to int64) (written bool, err error) {
 	p, d := &l.protector, l.dir
 	if free, err := d.fs.Free(d.path); free < parityMargin || err != nil {
 		return false, err
 	}
-	r, err := d.openReader(p.base)
-	if isDamage(err) { // the file has gone missing, which Verify reports
-		return true, nil
-	} else if err != nil {
-		return false, err
-	}
-	defer r.file.Close()
-	// Parity that is made from damaged bytes would replace the parity that can
-	// still restore them.
-	if p.base <= p.suspect && from < offsetIn(p.base, p.suspect) {
-		r.startRepairing()
-	}
 	b := make([]byte, to-from)
-	if err := r.read(b, from); err != nil {
+	whole, err := l.readToCover(b, from)
+	if err != nil {
 		return false, err
 	}
 	p.parity.Add(b)
+	p.incomplete = p.incomplete || !whole
+	if p.incomplete {
+		return true, nil
+	}
 
 	err = d.withParity(p.base, disk.Create, func(file disk.File) error {
 		_, err := file.WriteAt(d.encodeSlot(p.base, p.stripe, p.parity), slotOffset(p.stripe))
@@ -128,12 +131,32 @@ func (l *Log) writeSlot(from, to int64) (written bool, err error) {
 	return true, err
 }
 
+// readToCover fills b from the file that is being covered, and reports whether it
+// could read it all. If not, Verify finds the damage.
+func (l *Log) readToCover(b []byte, from int64) (whole bool, err error) {
+	p := &l.protector
+	r, err := l.dir.openReader(p.base)
+	if isDamage(err) { // the file has gone missing
+		return false, nil
+	} else if err != nil {
+		return false, err
+	}
+	defer r.file.Close()
+	// Parity that is made from damaged bytes would replace the parity that can
+	// still restore them.
+	if p.base <= p.suspect && from < offsetIn(p.base, p.suspect) {
+		r.startRepairing()
+	}
+	err = r.read(b, from)
+	return !r.unreadable(from, from+int64(len(b))), err
+}
+
 // dropParity removes the parity of a file that is to be replaced. The caller
 // holds the protector's lock.
 func (l *Log) dropParity(base Position) error {
 	if p := &l.protector; p.base == base {
 		p.stripe = 0
-		p.parity.Reset()
+		p.reset()
 	}
 	return l.dir.remove(parityName(base))
 }
