@@ -6,8 +6,10 @@ import (
 	"math/rand/v2"
 	"slices"
 	"strings"
+	"sync/atomic"
 	"syscall"
 	"testing"
+	"time"
 
 	"github.com/tpckv/tpckv/disk"
 	"github.com/tpckv/tpckv/storage"
@@ -413,5 +415,76 @@ func TestSalvageTakesPreparedBatchesAsUndecided(t *testing.T) {
 	if v.Doubt("new") != storage.Undecided || v.Doubt(key(1)) != storage.Undecided || v.Doubt(key(2)) != storage.Certain ||
 		!slices.Equal(v.UndecidedDeletes(), []string{key(1)}) || len(v.Losses) > 0 {
 		t.Errorf("salvage has lost %v, and keeps %q", v.Losses, v.UndecidedDeletes())
+	}
+}
+
+// Only the clean stop shows that no record followed the bad sector, so opening
+// must not forget it before the log has a new file.
+func TestCrashWhileOpeningRepairsTheLastSector(t *testing.T) {
+	base := newSample(t, protected())
+	base.logMore()
+	last := base.lastRecord()
+	must(t, base.Close())
+	end := int64(len(strings.TrimRight(string(base.contents(last.File)), "\x00")))
+	for _, h := range harms {
+		for n, done := 0, false; !done; n++ {
+			x := base.copy()
+			must(t, h.do(x.fs, last.File, end/512*512, 512))
+			x.fs.CutPowerAt(x.fs.IOs() + n)
+			_, err := storage.Open(dir, x.opts)
+			done = err == nil
+			x.fs.PowerCut()
+			s, err := storage.Open(dir, x.opts)
+			if err == nil {
+				err = x.want.equal(s)
+			}
+			if err != nil {
+				t.Fatalf("%s, power cut at I/O %d: %v", h.name, n, err)
+			}
+		}
+	}
+}
+
+func TestLogGetsParityWhileTheWorkerIsBusy(t *testing.T) {
+	opts := protected()
+	opts.ScrubRate = -1
+	r := newRig(t, opts)
+	const files = 1000
+	for i := range files {
+		must(t, r.try(put(key(i), pattern(1000))))
+	}
+	r.settle()
+	for i := range files {
+		if i%5 > 0 {
+			must(t, r.try(remove(key(i))))
+		}
+	}
+	segmentSize, begun := r.Layout().SegmentSize(), make(chan struct{})
+	must(t, r.Close())
+
+	// The cleaner reads each of some seventy segments whole, and is slowed so that
+	// this lasts for many ticks.
+	var moved atomic.Int64
+	movedBeforeParity := make(chan int64, 1000)
+	r.fs.SetHook(func(op disk.Op) error {
+		switch {
+		case op.Kind == disk.OpWrite && strings.HasSuffix(op.Path, ".parity") && moved.Load() > 0:
+			movedBeforeParity <- moved.Load()
+		case op.Kind == disk.OpRead && op.Path == image && op.Len == segmentSize && len(movedBeforeParity) == 0:
+			if moved.Add(1) == 1 {
+				close(begun)
+			}
+			time.Sleep(20 * time.Millisecond)
+		}
+		return nil
+	})
+	r.opts.Manual = false
+	r.open()
+	defer r.Close()
+	<-begun
+	must(t, r.Update(t.Context(), put("new", pattern(10))))
+	synced := moved.Load()
+	if n := <-movedBeforeParity - synced; n > 20 {
+		t.Errorf("the parity waited for %d segments to be moved", n)
 	}
 }

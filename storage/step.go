@@ -151,6 +151,10 @@ func (s *Store) runWorker() {
 			select {
 			case <-s.wake:
 				e = pressing
+			case <-ticker.C: // cleaning can keep it busy for minutes
+				if s.checked(s.log.Protect()) != nil {
+					return
+				}
 			default:
 				e = min(e, tidying)
 			}

@@ -80,9 +80,8 @@ func (l *Log) openForWriting() error {
 		return err
 	}
 	l.protector.restart(l.bases, l.opts.NeededFrom, l.synced)
-	// A damaged file gets no more records, so that Free can drop it.
 	if l.active.flawed {
-		if err := l.rotate(); !errors.Is(err, errNoNewFile) {
+		if err := l.leaveFlawedFile(); err != nil {
 			return err
 		}
 	}
@@ -91,6 +90,16 @@ func (l *Log) openForWriting() error {
 		return err
 	}
 	return nil
+}
+
+// leaveFlawedFile starts a new file if the disk has room, so that Free can drop
+// the damaged one. Until then a log that was closed still counts as closed: if
+// the damage is at its end, nothing else shows that no record followed.
+func (l *Log) leaveFlawedFile() error {
+	if err := l.rotate(); err != nil && !errors.Is(err, errNoNewFile) {
+		return err
+	}
+	return l.control.update(func(s *state) { s.closed = false })
 }
 
 // claim locks the directory, and opens or makes its control file.
@@ -173,7 +182,8 @@ func (l *Log) recover(inv inventory, end ending) error {
 		l.cuts++
 	}
 	err := l.control.update(func(s *state) {
-		s.run, s.cuts, s.newest, s.synced, s.closed = l.run, l.cuts, a.base, end.head, false
+		s.closed = s.closedAt(end.head) && a.flawed // see leaveFlawedFile
+		s.run, s.cuts, s.newest, s.synced = l.run, l.cuts, a.base, end.head
 	})
 	if err != nil || !end.torn() {
 		return err
