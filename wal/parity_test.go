@@ -4,8 +4,11 @@ import (
 	"bytes"
 	"errors"
 	"slices"
+	"strings"
+	"sync"
 	"syscall"
 	"testing"
+	"time"
 
 	"github.com/tpckv/tpckv/disk"
 )
@@ -165,4 +168,33 @@ func TestFailedReadDoesNotSpoilParity(t *testing.T) {
 	fake.Kill()
 	check(t, fake.Zero(pathOf(0), 512, 512))
 	wantRecords(t, openProtected(t, fake), want...)
+}
+
+// Rotating a damaged file that is empty takes the protector's lock, and then the
+// spare's. Free must not take them the other way round.
+func TestFreeBesideTheReplacementOfAnEmptyFile(t *testing.T) {
+	fake, l, _ := protectedLog(t)
+	check(t, l.Rotate())
+	head := l.Head()
+	l.active.flawed = true
+	done := make(chan error, 2)
+	var once sync.Once
+	fake.SetHook(func(op disk.Op) error {
+		if op.Kind == disk.OpRemove && strings.HasSuffix(op.Path, parityName(head)) {
+			once.Do(func() {
+				go func() { done <- l.Free(head) }()
+				time.Sleep(50 * time.Millisecond)
+			})
+		}
+		return nil
+	})
+	go func() { done <- l.Rotate() }()
+	for range 2 {
+		select {
+		case err := <-done:
+			check(t, err)
+		case <-time.After(20 * time.Second):
+			t.Fatal("Rotate and Free wait for each other")
+		}
+	}
 }

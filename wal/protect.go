@@ -15,7 +15,7 @@ const parityMargin = 4 * firstFileSize
 // protector is the state of writing parity. That is done in the background, from
 // the operating system's cache, so that it adds nothing to a sync.
 type protector struct {
-	mu     sync.Mutex // is taken before Log.mu
+	mu     sync.Mutex // is taken after freeMu, and before the log's other locks
 	base   Position   // of the file that is being covered
 	stripe int64      // the offset in it of the stripe
 	parity *sector.Parity
