@@ -26,6 +26,27 @@ func (r *rig) failReadsOfImage(passes, failures int) (struck func() bool) {
 	return func() bool { return reads > passes }
 }
 
+// Without its inode, the blocks of a file are found through the summaries. Any
+// that are missed then stay live for good.
+func TestOutageDuringRemovalLeavesNoStrays(t *testing.T) {
+	base := newSample(t, protected())
+	for failures := 1; failures < 200; failures += 1 + failures/4 {
+		x := base.copy()
+		x.open()
+		x.remove("large1")
+		must(t, x.Sync())
+		x.failReadsOfImage(0, failures)
+		if err := x.Checkpoint(); err != nil {
+			wantErr(t, err, storage.ErrFailed)
+		}
+		x.fs.SetHook(nil)
+		x.fs.Kill()
+		x.open()
+		must(t, x.want.equal(x.Store))
+		x.closeAndCheck()
+	}
+}
+
 // To the scrub and the cleaner, a disk that fails every read for a while looks
 // like a ruined segment. They must not replace its values with zeros.
 func TestOutageDuringBackgroundWorkLosesNothing(t *testing.T) {

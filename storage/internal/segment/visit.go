@@ -168,9 +168,22 @@ func (c *Cells) readParity(at chunkPlace, h header) ([]byte, error) {
 // Scan calls fn for each live cell. The label is valid only during the call.
 func (c *Cells) Scan(fn func(id ID, label []byte) error) error { return c.scan(c.loseSummary, fn) }
 
-// ScanReadable is Scan without the cells whose summaries are lost.
+// ScanReadable is Scan without the cells whose summaries are lost. Since a
+// failure may pass, it then looks once more, and fn may see a cell twice.
 func (c *Cells) ScanReadable(fn func(id ID, label []byte) error) error {
-	return c.scan(func(int) func(*Damage) error { return c.goOn }, fn)
+	missed := false
+	miss := func(d *Damage) error {
+		missed = true
+		return c.goOn(d)
+	}
+	lost := func(int) func(*Damage) error { return miss }
+	if err := c.scan(lost, fn); err != nil || !missed {
+		return err
+	}
+	if err := c.probe(); err != nil {
+		return err
+	}
+	return c.scan(lost, fn)
 }
 
 func (c *Cells) scan(lost func(segment int) func(*Damage) error, fn func(id ID, label []byte) error) error {
