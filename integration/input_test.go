@@ -150,8 +150,9 @@ func TestADamagedLogIsNamed(t *testing.T) {
 	slave := c.slaves[0]
 	c.kvctl("--trace", "put", "first").Exits(0)
 	c.kvctl("--trace", "put", "second").Exits(0)
-	slave.Stop()
+	slave.Kill() // a clean stop would leave no record that is needed
 	path := filepath.Join(slave.Dir, "log", "0000000000000000.log")
+	must(t, os.RemoveAll(strings.TrimSuffix(path, "log")+"parity")) // or it would repair the record
 	log, err := os.ReadFile(path)
 	must(t, err)
 	must(t, os.WriteFile(path, bytes.Replace(log, []byte("second"), []byte("secOnd"), 1), 0o600))
