@@ -142,14 +142,27 @@ func (c *control) verify(path string) (*DamageError, error) {
 	return damage, c.write(secondCopy-found.off, found.off)
 }
 
-// write writes whole pages, which also replaces a bad sector.
 func (c *control) write(offsets ...int64) error {
-	page := make([]byte, sector.PageSize)
-	copy(page, c.state.encode())
 	for _, off := range offsets {
 		if c.failure == nil {
-			c.failure = writeAndSync(c.file, page, off)
+			c.failure = c.writeCopy(off)
 		}
 	}
 	return c.failure
+}
+
+// writeCopy writes a whole page, which also replaces a bad sector.
+func (c *control) writeCopy(off int64) error {
+	page := make([]byte, sector.PageSize)
+	copy(page, c.state.encode())
+	_, err := c.file.WriteAt(page, off)
+	if errors.Is(err, disk.ErrNoSpace) {
+		// The first release's file ends with the second copy. If the disk's blocks are
+		// smaller than a page, the rest of that page needs space.
+		_, err = c.file.WriteAt(page[:labelSize], off)
+	}
+	if err != nil {
+		return err
+	}
+	return c.file.Sync()
 }
