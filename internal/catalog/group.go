@@ -48,8 +48,9 @@ type Config struct {
 	WriteTimeout time.Duration
 	Log          *slog.Logger
 
-	wrapLog     func(raft.LogStore) raft.LogStore // lets a test hang the disk
-	newestLevel tpc.Level                         // lets a test pose as another version
+	wrapLog     func(raft.LogStore) raft.LogStore       // lets a test hang the disk
+	wrapStable  func(raft.StableStore) raft.StableStore // lets a test fill the disk
+	newestLevel tpc.Level                               // lets a test pose as another version
 }
 
 // A Group is one master's part in the Raft group. It is safe for concurrent use.
@@ -57,7 +58,7 @@ type Group struct {
 	cfg       Config
 	file      *file
 	stream    *stream
-	transport *raft.NetworkTransport
+	transport *orderedTransport
 	raft      *raft.Raft
 	machine   machine
 	started   chan struct{} // is closed once raft is set
@@ -116,21 +117,26 @@ func (g *Group) start() error {
 	conf := raftConfig(g.self().id)
 	conf.Logger = hclog.New(&hclog.LoggerOptions{Output: &raftLog{log: g.cfg.Log}, Level: hclog.Error, DisableTime: true})
 	g.stream = newStream(g.self(), g.dialRaft)
-	g.transport = raft.NewNetworkTransportWithConfig(&raft.NetworkTransportConfig{
+	network := raft.NewNetworkTransportWithConfig(&raft.NetworkTransportConfig{
 		Stream: g.stream, Logger: conf.Logger, Timeout: defaultWriteTimeout,
 		MaxPool: 2, MaxRPCsInFlight: 1, MsgpackUseNewTimeFormat: true,
 	})
+	g.transport = newOrderedTransport(network, g.follows)
 	store := g.guardedStore()
 	g.file.snapshots.db = store
 	var log raft.LogStore = summedLog{store}
 	if g.cfg.wrapLog != nil {
 		log = g.cfg.wrapLog(log)
 	}
+	var stable raft.StableStore = store
+	if g.cfg.wrapStable != nil {
+		stable = g.cfg.wrapStable(stable)
+	}
 	var ctx context.Context
 	ctx, g.stop = context.WithCancel(context.Background())
 	g.file.db.stopping = ctx
 	var err error
-	if g.raft, err = raft.NewRaft(conf, &g.machine, log, store, g.file.snapshots, g.transport); err != nil {
+	if g.raft, err = raft.NewRaft(conf, &g.machine, log, &voteStore{StableStore: stable}, g.file.snapshots, g.transport); err != nil {
 		return err
 	}
 	// Raft has restored the snapshot, but applies its log only once it has a leader.
