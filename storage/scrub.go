@@ -2,8 +2,10 @@ package storage
 
 import (
 	"errors"
+	"io/fs"
 	"time"
 
+	"github.com/tpckv/tpckv/disk"
 	"github.com/tpckv/tpckv/storage/internal/segment"
 	"github.com/tpckv/tpckv/wal"
 )
@@ -22,8 +24,8 @@ const (
 type ScrubStep struct {
 	Next  ScrubPosition
 	Bytes int64 // about how many it read
-	// Faults have cost no value. Those with Repaired set are gone from the disk,
-	// and the store gets rid of the others as soon as it can.
+	// Faults have cost no value so far. Those with Repaired set are gone from the
+	// disk, and the store gets rid of the other Repairable ones as soon as it can.
 	Faults []Fault
 }
 
@@ -56,7 +58,25 @@ func (s *Store) scrub(from ScrubPosition) (step ScrubStep, err error) {
 	if err == nil {
 		err = s.repairFound(&step)
 	}
+	if err == nil && from < firstSegment {
+		step.Faults = append(step.Faults, s.removedFiles()...)
+	}
 	return step, err
+}
+
+// removedFiles reports the files that the store has open and the next Open would
+// not find. Their bytes can be read only until the store is closed.
+func (s *Store) removedFiles() (faults []Fault) {
+	for _, path := range []string{cellsPath(s.dir), controlPath(s.dir)} {
+		file, err := s.opts.FS.Open(path, disk.ReadOnly)
+		if err == nil {
+			_ = file.Close() // nothing was written
+		} else if errors.Is(err, fs.ErrNotExist) {
+			s.opts.Log.Error("a file of the store has been removed; take a backup before the store is closed", "file", path)
+			faults = append(faults, Fault{File: path, Reason: "the file has been removed"})
+		}
+	}
+	return faults
 }
 
 // repairFound adds the damage that cell storage has met to that of the log in
@@ -113,6 +133,14 @@ func (s *Store) logFault(f Fault) {
 type scrubPace struct {
 	next ScrubPosition
 	due  time.Time
+}
+
+// tick does the worker's tasks that go by the clock.
+func (s *Store) tick(scrub *scrubPace) error {
+	if err := s.checked(s.log.Protect()); err != nil {
+		return err
+	}
+	return s.scrubIfDue(scrub)
 }
 
 // scrubIfDue takes the next steps of the worker's scrub, for up to one tick's

@@ -152,7 +152,7 @@ func (s *Store) runWorker() {
 			case <-s.wake:
 				e = pressing
 			case <-ticker.C: // cleaning can keep it busy for minutes
-				if s.checked(s.log.Protect()) != nil {
+				if s.tick(&scrub) != nil {
 					return
 				}
 			default:
@@ -166,7 +166,7 @@ func (s *Store) runWorker() {
 		case <-s.wake:
 			e = pressing
 		case <-ticker.C:
-			if s.checked(s.log.Protect()) != nil || s.scrubIfDue(&scrub) != nil {
+			if s.tick(&scrub) != nil {
 				return
 			}
 			ticks++

@@ -101,10 +101,9 @@ func (s state) closedAt(head Position) bool { return s.closed && s.synced == hea
 // so the log must not pass for whole. Damage that leaves no such doubt is a flaw.
 func (r *reader) checkEnd(e *ending, c state) error {
 	head := offsetIn(r.base, e.head)
-	// A record that followed would have had its header before this offset.
-	reach := head + Overhead
-	if e.torn() {
-		reach = r.size + 1
+	reach, err := r.reach(e)
+	if err != nil {
+		return err
 	}
 	var doubt *DamageError
 	note := func(d *DamageError, mayHideRecord bool) {
@@ -139,6 +138,17 @@ func (r *reader) checkEnd(e *ending, c state) error {
 		return nil
 	}
 	return doubt
+}
+
+// reach returns the offset before which damage could have hidden a record at the
+// head, or made it look torn.
+func (r *reader) reach(e *ending) (int64, error) {
+	b, err := r.peek(e.head, Overhead)
+	end := e.dirty
+	if h, ok := decodeRecordHeader(b, r.dir.salt, e.head); ok {
+		end = max(end, e.head+h.size())
+	}
+	return offsetIn(r.base, end) + Overhead, err
 }
 
 func (r *reader) cutShort(h fileHeader) *DamageError {

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"syscall"
 )
 
 var (
@@ -40,6 +41,12 @@ func asDamage(err error) (*DamageError, bool) { return errors.AsType[*DamageErro
 func isDamage(err error) bool {
 	_, ok := asDamage(err)
 	return ok
+}
+
+// outOfDescriptors reports whether a file could not be opened just now. Work that
+// can wait, or be left out, must not fail the log for that.
+func outOfDescriptors(err error) bool {
+	return errors.Is(err, syscall.EMFILE) || errors.Is(err, syscall.ENFILE)
 }
 
 // appendNew appends the damage at places that list does not have yet.

@@ -64,7 +64,8 @@ func (l *Log) protectStep(whole bool) (worked bool, err error) {
 	if err != nil || !l.opts.Parity {
 		return false, err
 	}
-	if worked, err = l.cover(bases, synced, whole); err != nil {
+	worked, err = l.cover(bases, synced, whole)
+	if err != nil && !outOfDescriptors(err) {
 		return false, l.fail(err)
 	}
 	return worked, nil

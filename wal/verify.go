@@ -42,6 +42,9 @@ func (l *Log) Verify(from Position) (next Position, found []*DamageError, err er
 		to = bases[i+1]
 	}
 	next, flaws, err := l.dir.verifyFile(bases[i], from, to)
+	if outOfDescriptors(err) {
+		return 0, found, nil // the next pass reads the rest
+	}
 	if len(flaws) > 0 {
 		l.mu.Lock()
 		l.active.flawed = l.active.flawed || l.active.base == bases[i]
@@ -95,8 +98,8 @@ func (d directory) verifyFile(base, from, to Position) (next Position, flaws []*
 	return next, append(flaws, r.flaws()...), err
 }
 
-// checkUnused looks for bad sectors after the last record. Beside a torn tail,
-// one would put the log's end in doubt.
+// checkUnused looks for bad sectors after the last record. Once the log
+// has come up to one, a crash would leave its end in doubt.
 func (r *reader) checkUnused(end Position) error {
 	b := make([]byte, windowSize)
 	for off := offsetIn(r.base, end); off < r.size; off += windowSize {

@@ -19,13 +19,19 @@ func (r *Replica) Inspect(from int64) (next int64, faults []string, err error) {
 		}
 	}
 	for _, f := range step.Faults {
-		outcome := "; it is repaired as soon as there is room, and no batch or damaged value holds it"
-		if f.Repaired {
-			outcome = "; it has been repaired"
-		}
-		faults = append(faults, f.String()+outcome)
+		faults = append(faults, f.String()+"; "+outlook(f))
 	}
 	return int64(step.Next), faults, translate(err)
+}
+
+func outlook(f storage.Fault) string {
+	switch {
+	case f.Repaired:
+		return "it has been repaired"
+	case f.Repairable:
+		return "it is repaired as soon as there is room, and no batch or damaged value holds it"
+	}
+	return "run 'kvctl backup' before this slave stops, and then replace the slave"
 }
 
 // repairIdentity writes the identity again if its file is damaged or lost.
