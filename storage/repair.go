@@ -10,8 +10,8 @@ import (
 	"github.com/tpckv/tpckv/wal"
 )
 
-// This file gets rid of damage that has cost nothing so far, and of segments in
-// an older format. Either way, what is needed is written somewhere else.
+// This file gets rid of damage that has cost nothing so far, by writing what is
+// needed somewhere else.
 
 // repairState is what remains to be repaired. stepMu guards it.
 type repairState struct {
@@ -24,7 +24,7 @@ type repairState struct {
 	noRoom bool
 }
 
-// repairStep does one piece of that work for damage, and reports whether there was any.
+// repairStep does one piece of that work, and reports whether there was any.
 func (s *Store) repairStep() (bool, error) {
 	if s.repair.noRoom {
 		return false, nil
@@ -96,27 +96,8 @@ func (s *Store) rewrite(n int) (rewritten bool, err error) {
 // noteLogFlaw has all of the log that there is now dropped as soon as possible.
 func (s *Store) noteLogFlaw() { s.repair.logDamaged, s.repair.logEnded = true, false }
 
-// Upgrade raises a store that was opened with Options.KeepFormat to the newest
-// format, after which older programs refuse it. It returns at once, and
-// background work does the rest. It does nothing to a store that has that format.
-func (s *Store) Upgrade() error {
-	s.upgradeWanted.Store(true)
-	s.wakeWorker()
-	return s.writable()
-}
-
-// upgradeStep rewrites a segment of an older format, and reports whether there was one.
-func (s *Store) upgradeStep() (bool, error) {
-	n := s.cells.Outdated()
-	if n < 0 || s.repair.noRoom {
-		return false, nil
-	}
-	_, err := s.rewrite(n)
-	return true, err
-}
-
-// repairAtOpen gets rid of the damage that opening has worked around. It also
-// does enough of an upgrade to finish that of a small store.
+// repairAtOpen gets rid of the damage that opening has worked around, and
+// begins any upgrade.
 func (s *Store) repairAtOpen() error {
 	var step ScrubStep
 	for _, d := range s.log.Flaws() {
@@ -126,21 +107,7 @@ func (s *Store) repairAtOpen() error {
 	if err := s.repairFound(&step); err != nil || s.opts.KeepFormat {
 		return err
 	}
-	if err := s.cells.Upgrade(); err != nil {
-		return err
-	}
-	for range retiredBatch {
-		worked, err := s.upgradeStep()
-		if err != nil {
-			return err
-		} else if !worked {
-			break
-		}
-	}
-	if retired, _ := s.cells.Retired(); retired > 0 && s.cells.Usage().Cleaned > 0 {
-		return ignoreFull(s.takeCheckpoints(2))
-	}
-	return nil
+	return s.upgradeAtOpen()
 }
 
 // labelsFromMemory is the [segment.Labeler] of a store. It looks at every file,

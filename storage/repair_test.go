@@ -381,6 +381,35 @@ func TestSalvageWithoutCheckpointsOrLog(t *testing.T) {
 	}
 }
 
+// The disk loses the writes to one segment, which keeps what it held before.
+func TestSalvageNoticesAnOldSegment(t *testing.T) {
+	r := newRig(t, protected())
+	versions := map[int64][]byte{} // the first full contents of each segment, by offset
+	serials := map[int64]uint64{}
+	for i := 0; ; i++ {
+		must(t, errors.Join(r.try(put(key(i%8), pattern(2000+i))), r.Checkpoint()))
+		r.settle()
+		for _, s := range r.Layout().Segments {
+			switch {
+			case !s.InUse || s.Head:
+			case versions[s.Offset] == nil:
+				versions[s.Offset], serials[s.Offset] = r.contents(image)[s.Offset:][:r.Layout().SegmentSize()], s.Serial
+			case s.Serial != serials[s.Offset]:
+				must(t, errors.Join(r.ClearLog(), r.Close()))
+				file, err := r.fs.Open(image, disk.ReadWrite)
+				must(t, err)
+				_, err = file.WriteAt(versions[s.Offset], s.Offset)
+				must(t, err)
+				v, err := storage.Salvage(dir, r.opts)
+				if must(t, err); v.Doubt(key(i%8)) != storage.MayBeStale {
+					t.Errorf("salvage has no doubt, and the losses %v", v.Losses)
+				}
+				return
+			}
+		}
+	}
+}
+
 func TestSalvageKeepsBothEndsOfARuinedSummary(t *testing.T) {
 	const keys, hole = 5000, 40 << 10
 	r := newRig(t, storage.Options{})

@@ -122,6 +122,7 @@ func (s *Store) scrubLog(from wal.Position) (step ScrubStep, err error) {
 }
 
 func (s *Store) logFault(f Fault) {
+	s.faultsFound.Add(1)
 	message := "found damage, which has cost no value; it is repaired as soon as it can be"
 	if f.Repaired {
 		message = "repaired damage, which has cost no value; if more follows, replace the disk"

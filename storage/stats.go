@@ -26,6 +26,7 @@ type Stats struct {
 	MovedBytes      int64 // counter: the part that the cleaner moved
 	SegmentsCleaned int64 // counter
 	Checkpoints     int64 // counter
+	Faults          int64 // counter: damage outside values that opening and the scrub have found
 }
 
 // Stats returns the current figures, without I/O.
@@ -48,7 +49,7 @@ func (s *Store) Stats() Stats {
 
 		SegmentsInUse: u.InUse, SegmentsFree: max(0, u.Limit-u.InUse-u.Retired),
 		SegmentBytes: u.Written, NewBytes: u.Stored - u.Moved, MovedBytes: u.Moved,
-		SegmentsCleaned: u.Cleaned, Checkpoints: u.Checkpoints,
+		SegmentsCleaned: u.Cleaned, Checkpoints: u.Checkpoints, Faults: s.faultsFound.Load(),
 	}
 }
 

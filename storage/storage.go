@@ -49,6 +49,7 @@ type Store struct {
 	halt          func()
 	wake          chan struct{} // tells the background goroutine of work
 	worker        sync.WaitGroup
+	faultsFound   atomic.Int64
 	upgradeWanted atomic.Bool
 	diskSpace     atomic.Int64 // free, or taken by cell storage
 

@@ -41,6 +41,7 @@ func (s Slave) report(r report) {
 	if stats == nil {
 		return
 	}
+	r.gauge("store_format", "The format of cell storage.", int64(stats.Format))
 	r.gauge("store_keys", "Keys in the store.", int64(stats.Files))
 	r.gauge("store_live_bytes", "Live data in cell storage.", stats.LiveBytes)
 	r.gauge("store_disk_bytes", "Space that cell storage and the log's records take.", stats.DiskBytes)
@@ -51,6 +52,7 @@ func (s Slave) report(r report) {
 	r.gauge("store_segments", "Segments in use.", int64(stats.SegmentsInUse))
 	r.counter("store_written_bytes_total", "Bytes written to segments.", stats.SegmentBytes)
 	r.counter("store_checkpoints_total", "Checkpoints taken.", stats.Checkpoints)
+	r.counter("store_faults_total", "Damaged places outside values that the store has found.", stats.Faults)
 	r.counter("cleaner_segments_total", "Segments that the cleaner has emptied.", stats.SegmentsCleaned)
 	r.counter("cleaner_moved_bytes_total", "Live bytes that the cleaner has moved.", stats.MovedBytes)
 }

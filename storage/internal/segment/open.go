@@ -190,7 +190,7 @@ func (c *Cells) load(k *checkpoint) error {
 	return nil
 }
 
-func (c *Cells) mismatch() error {
+func (c *Cells) mismatch() *Damage {
 	return c.damage(c.layout.slotOffset(1-c.olderSlot()), "the segments are not the ones that this checkpoint describes")
 }
 

@@ -108,7 +108,32 @@ func (c *Cells) recoverWhatIsLeft(guesses []Layout) error {
 			return err
 		}
 	}
-	return c.salvageTable(k.number > 0)
+	if err := c.salvageTable(k.number > 0); err != nil || len(c.salvage.losses) > 0 || c.addsUpTo(k) {
+		return err
+	}
+	// Every checksum holds, so the disk has lost a write, and kept older bytes.
+	c.salvage.lose(c.mismatch(), anySerial)
+	return nil
+}
+
+// addsUpTo reports whether the segments and the live cells are those that k counts.
+func (c *Cells) addsUpTo(k *checkpoint) bool {
+	var serials uint64
+	for _, n := range c.inState(stateInUse) {
+		serials += c.segments[n].serial
+	}
+	for n, p := range c.pages {
+		c.account(p.stored, +1)
+		for i := range p.places {
+			if c.isLive(ID(n*pageIDs + i)) {
+				c.account(p.places[i], +1)
+			}
+		}
+	}
+	for _, p := range c.pieces {
+		c.account(p, +1)
+	}
+	return serials == k.serialSum && c.live == k.live
 }
 
 func (l Layout) segmentsIn(imageSize int64) int {
