@@ -194,7 +194,7 @@ func (c *Cells) fetch(id ID, buf []byte) ([]byte, place, error) {
 	buffered := c.head.copyOut(buf, p)
 	c.mu.RUnlock()
 
-	if !buffered {
+	if !buffered && len(buf) > 0 {
 		if err := c.readAt(buf, c.offset(p)); err != nil {
 			return nil, p, err
 		}
