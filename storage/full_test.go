@@ -27,6 +27,7 @@ type fullRig struct {
 // Whatever fills a store, and whoever takes the disk that it gives back, every
 // file can be deleted.
 func TestRandomFullStoresCanBeEmptied(t *testing.T) {
+	skipIfShort(t)
 	for seed := range uint64(*seeds) {
 		t.Run(fmt.Sprint(seed), func(t *testing.T) {
 			r, limit := newFullRig(t, seed)

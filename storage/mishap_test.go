@@ -107,6 +107,7 @@ func (m *mishap) reopens(mayBeDamaged bool) error {
 }
 
 func forMishapSeeds(t *testing.T, try func(seed uint64) error) {
+	skipIfShort(t)
 	t.Parallel()
 	for seed := range uint64(*seeds) {
 		if err := try(seed); err != nil {

@@ -17,6 +17,7 @@ import (
 
 // Parity cannot make up for so much, but memory has every name.
 func TestRunningStoreRewritesWhatParityCannotRestore(t *testing.T) {
+	skipIfShort(t)
 	for _, keepFormat := range []bool{false, true} {
 		opts := protected()
 		opts.KeepFormat = keepFormat
@@ -136,6 +137,7 @@ func (r *rig) truncate(path string, size int64) {
 
 // No background work has run, so only the file's label knows of the cut.
 func TestLogThatIsCutShortIsReported(t *testing.T) {
+	skipIfShort(t)
 	for _, size := range []int{40, 20_000} { // the second outgrows its file
 		base := newSample(t, protected())
 		must(t, base.ClearLog())
@@ -174,6 +176,7 @@ func (r *rig) removeParity() {
 }
 
 func TestDamageBeforeTheCheckpointsCostsNothing(t *testing.T) {
+	skipIfShort(t)
 	for _, stop := range []string{"close", "kill", "kill after more"} {
 		base := newSample(t, protected())
 		last := base.lastRecord()
@@ -284,6 +287,7 @@ func TestFullStoreUpgrades(t *testing.T) {
 // Whatever is ruined, opening gives no wrong answer, and what Salvage is certain
 // of is right. What it doubts was once so.
 func TestSalvageOfRuins(t *testing.T) {
+	skipIfShort(t)
 	certain, doubted, refused := 0, 0, 0
 	for seed := range uint64(*seeds * 4) {
 		random := rand.New(rand.NewPCG(seed, 5))

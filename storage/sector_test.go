@@ -247,6 +247,7 @@ func (x *sample) opensWhole(at spot) (err error) {
 
 // sweepSectors calls try for each way to harm each sector of a sample.
 func sweepSectors(t *testing.T, prepare func(*sample), try func(x *sample, at spot, strike func(*disk.Fake)) error) {
+	skipIfShort(t)
 	for _, c := range []struct {
 		name string
 		opts storage.Options
@@ -270,10 +271,7 @@ func sweepSectors(t *testing.T, prepare func(*sample), try func(x *sample, at sp
 }
 
 func sectorStride(unit int64) int {
-	switch {
-	case testing.Short():
-		return 17
-	case unit > 512 && !*thorough:
+	if unit > 512 && !*thorough {
 		return 7
 	}
 	return 1

@@ -191,6 +191,7 @@ func TestFaultAtEveryIO(t *testing.T) {
 }
 
 func TestFaultAtEveryIOOfRecovery(t *testing.T) {
+	skipIfShort(t)
 	for _, first := range faults {
 		t.Run(first.name, func(t *testing.T) {
 			t.Parallel()

@@ -21,6 +21,12 @@ func check(t testing.TB, err error) {
 	}
 }
 
+func skipIfShort(t *testing.T) {
+	if testing.Short() {
+		t.Skip("it is a long sweep in one goroutine")
+	}
+}
+
 func wantError(t testing.TB, err, want error) {
 	t.Helper()
 	if !errors.Is(err, want) {

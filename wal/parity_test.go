@@ -31,6 +31,7 @@ func protectedLog(t testing.TB) (fake *disk.Fake, l *Log, records [][]byte) {
 }
 
 func TestParityRestoresAPageOfAnyRecord(t *testing.T) {
+	skipIfShort(t)
 	healthy, l, want := protectedLog(t)
 	for i, base := range l.bases {
 		end := append(l.bases[1:], l.head)[i]

@@ -16,6 +16,9 @@ import (
 const emptyValues generation = "testdata/empty-values"
 
 func TestStoresWithDeadCellsWithoutDataOpen(t *testing.T) {
+	if testing.Short() {
+		t.Skip("it starts six clusters, as the tests of the generations do")
+	}
 	t.Parallel()
 	const thirdWrite kv.Version = 1_000_000_000_003 // of the first epoch
 	for _, f := range []struct {
