@@ -35,6 +35,8 @@ func TestWhatIsPreparedOutlivesAStop(t *testing.T) {
 		slave, master, s := joined(t, fake)
 		s.send(request(1, set("k", "v")))
 		expect[*tpc.Vote](s)
+		// The headroom is made in the background, and that would count as the crash's I/O.
+		must(t, slave.headroom.Refill())
 		if before := fake.IOs(); crash {
 			slave.Crash()
 			if fake.IOs() != before {
