@@ -97,7 +97,11 @@ func (d *Dir) Open(opts storage.Options) (*storage.Store, error) {
 	} else if err != nil {
 		return nil, err
 	}
-	d.Slave = d.Slave || replica.OwnerInState(store.State()).Store != ""
+	owner := replica.OwnerInState(store.State())
+	d.Slave = d.Slave || owner.Store != ""
+	if owner.IsSideStore() { // it has no identity file
+		d.Identity = owner
+	}
 	return store, nil
 }
 
@@ -150,6 +154,8 @@ func (d *Dir) Owner() string {
 		return "no cluster"
 	case id.Name == "":
 		return "a slave of a cluster"
+	case id.IsSideStore():
+		return fmt.Sprintf("slave %s, as a place for values that it set aside", kv.Printable(id.Name))
 	case id.Cluster == "":
 		return fmt.Sprintf("slave %s, which has yet to join a cluster", kv.Printable(id.Name))
 	default:

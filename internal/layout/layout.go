@@ -11,6 +11,10 @@ const (
 // Identity is the file that says which slave a store belongs to.
 const Identity = "identity"
 
+// Aside is a directory with a slave's side stores, which hold values that catch-up
+// has replaced.
+const Aside = "aside"
+
 // Catalog is a master's file.
 const Catalog = "catalog.db"
 

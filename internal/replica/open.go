@@ -32,6 +32,10 @@ type Options struct {
 	// so is the id of a store that replaces a lost one.
 	StoreID string
 
+	// OnSetAside, if not nil, is told the directory of a side store by each call
+	// of SetAside that has added a value to it.
+	OnSetAside func(dir string)
+
 	Storage storage.Options // its FS holds the whole directory
 }
 
@@ -45,6 +49,7 @@ type Replica struct {
 	dir      string
 	lock     io.Closer
 	identity Identity
+	sides    sideStores
 
 	buf     []byte       // for encoding; the store copies what it keeps
 	catalog *tpc.Catalog // the last that was stored
@@ -80,6 +85,9 @@ func Open(dir string, opts Options) (*Replica, error) {
 	// program that cannot read it.
 	opts.Storage.FS, opts.Storage.KeepFormat = Locked(fsys, dir), true
 	r := &Replica{fs: fsys, dir: dir, lock: lock}
+	// The limits of the slave's own store do not apply to its side stores.
+	r.sides.geometry = storage.Geometry{BlockSize: opts.Storage.Geometry.BlockSize, SegmentBlocks: opts.Storage.Geometry.SegmentBlocks}
+	r.sides.notify = opts.OnSetAside
 	if r.identity, err = identify(dir, opts); err == nil {
 		err = r.openStore(opts.Storage)
 	}
@@ -135,7 +143,7 @@ func peek(dir string, opts storage.Options) (Identity, error) {
 		return Identity{}, nil // it was never finished
 	}
 	if errors.Is(err, storage.ErrDamaged) {
-		if owner := OwnerInLog(opts.FS, dir); owner.Store != "" {
+		if owner := OwnerInLog(opts.FS, dir); owner.Store != "" && !owner.IsSideStore() {
 			return owner, nil
 		}
 	}
@@ -149,6 +157,9 @@ func peek(dir string, opts storage.Options) (Identity, error) {
 // ownerOf returns the zero Identity for an empty store that has never joined.
 func ownerOf(store *storage.Store, dir string) (Identity, error) {
 	owner, _, err := decodeState(store.State())
+	if owner.IsSideStore() {
+		return Identity{}, kv.Errorf(kv.Invalid, "%s holds only values that the slave %s set aside, and no slave can run on it; %s", dir, owner.Name, SalvageAdvice(dir))
+	}
 	if stats := store.Stats(); err == nil && owner.Store == "" && stats.Files+stats.Prepared > 0 {
 		err = kv.Errorf(kv.Invalid, "%s holds a store with files of its own, which a cluster would erase; give the slave an empty directory", dir)
 	}
@@ -221,4 +232,7 @@ func (r *Replica) Sync() error { return r.store.Sync() }
 
 // Close takes a checkpoint, unless the store has failed, and releases the
 // directory.
-func (r *Replica) Close() error { return errors.Join(r.store.Close(), r.lock.Close()) }
+func (r *Replica) Close() error {
+	r.sides.closeAll()
+	return errors.Join(r.store.Close(), r.lock.Close())
+}

@@ -6,6 +6,7 @@ import (
 
 	"github.com/tpckv/tpckv/internal/backup"
 	"github.com/tpckv/tpckv/internal/tpc"
+	"github.com/tpckv/tpckv/kv"
 )
 
 // A Result is what a salvage has to say beside the problems of single keys.
@@ -28,6 +29,10 @@ type Slave struct {
 	Name      string `json:"slave"`
 	InSync    []int  `json:"in_sync"`
 	NotInSync []int  `json:"not_in_sync"`
+
+	// SetAside says that the store has only values that the slave set aside before
+	// catch-up replaced them. Both lists are then empty.
+	SetAside bool `json:"set_aside,omitzero"`
 }
 
 func (s *Slave) setPartitions(partitions int, inSync tpc.PartitionSet) {
@@ -43,7 +48,9 @@ func (s *Slave) setPartitions(partitions int, inSync tpc.PartitionSet) {
 func (s *Slave) hadAll() bool { return len(s.InSync) > 0 && len(s.NotInSync) == 0 }
 
 // NamesAll reports whether each key is either in the backup or named by a problem.
-func (r Result) NamesAll() bool { return len(r.Losses) == 0 && (r.Slave == nil || r.hadAll()) }
+func (r Result) NamesAll() bool {
+	return len(r.Losses) == 0 && (r.Slave == nil || r.SetAside || r.hadAll())
+}
 
 // Lines words the result.
 func (r Result) Lines() (lines []string) {
@@ -62,6 +69,8 @@ func (r Result) Lines() (lines []string) {
 func (s *Slave) describePartitions() string {
 	const had = "by its last catalog, the slave was in sync for "
 	switch all := len(s.InSync) + len(s.NotInSync); {
+	case s.SetAside:
+		return fmt.Sprintf("these are only the values that slave %s set aside before catch-up replaced them", kv.Printable(s.Name))
 	case all == 0:
 		return "the slave has no catalog, so any key may be stale or missing"
 	case s.hadAll():

@@ -18,10 +18,12 @@ func (s *Source) writeSlave(ctx context.Context, out io.Writer, report func(back
 		return err
 	}
 	result.Cluster, result.Version = s.dir.Identity.Cluster, s.highestVersion()
-	result.Slave = &Slave{Name: s.dir.Identity.Name, InSync: []int{}, NotInSync: []int{}}
+	result.Slave = &Slave{Name: s.dir.Identity.Name, InSync: []int{}, NotInSync: []int{}, SetAside: s.dir.Identity.IsSideStore()}
 	if catalog != nil {
 		// A restore must pass the epochs in which this slave logged no write, too.
 		result.Cluster, result.Version = catalog.Cluster, max(result.Version, kv.MakeVersion(catalog.Epoch, 0))
+	}
+	if catalog != nil && !result.SetAside {
 		result.setPartitions(catalog.Partitions, inSync)
 	}
 	w := backup.NewWriter(out, result.Header, report)
@@ -47,7 +49,8 @@ func (s *Source) addKey(ctx context.Context, w *backup.Writer, report func(backu
 	if problem, found := s.doubt(it); found {
 		return report(problem)
 	}
-	if !inSync.Has(it.file.Name.Partition()) {
+	// A side store is not expected to be current, so that is not said of each key.
+	if !s.dir.Identity.IsSideStore() && !inSync.Has(it.file.Name.Partition()) {
 		return report(it.problem(backup.MayBeStale, "the slave is not known to be in sync for its partition"))
 	}
 	return nil

@@ -29,7 +29,7 @@ const (
 )
 
 func (s *Slave) options() replica.Options {
-	return replica.Options{Name: s.cfg.Name, Storage: s.cfg.Storage}
+	return replica.Options{Name: s.cfg.Name, Storage: s.cfg.Storage, OnSetAside: s.warnOfSideStore}
 }
 
 func (s *Slave) open() (*replica.Replica, error) {

@@ -30,6 +30,8 @@ type Slave struct {
 	identity replica.Identity // as of the last time that the store was open
 	strikes  int              // how often this store has failed with damage
 
+	sideStoresLogged sync.Map // has the directories that the log has warned of
+
 	stop     context.CancelFunc
 	stopped  chan struct{}
 	closeErr error
@@ -87,6 +89,7 @@ func (s *Slave) serve(ctx context.Context, r *replica.Replica) error {
 	}
 	s.scrubber = newScrubber(s.cfg)
 	defer s.watchUsage(r)()
+	defer watchSideStores(r)()
 	for link := s.finder.find(ctx); link != nil; link = s.finder.find(ctx) {
 		if failure, ok := errors.AsType[storeFailure](s.attend(ctx, link, participant, r)); ok {
 			return failure.error

@@ -6,7 +6,7 @@ import (
 
 // A Store is the journal file system as a Participant needs it. What it is
 // told goes to one log, in order, and a crash keeps a prefix of that. Only Upgrade
-// syncs. Otherwise the driver does, when the Participant asks.
+// syncs that log. Otherwise the driver does, when the Participant asks.
 //
 // An error that matches kv.ErrFull, kv.ErrDamaged, kv.ErrGone, kv.ErrTooLarge
 // or kv.ErrUnavailable costs one request. Any other ends the Participant.
@@ -40,6 +40,13 @@ type Store interface {
 	// Inspect checks and repairs a part of what the store needs in order to open,
 	// and describes the damage. A pass begins at 0, and ends when next is 0.
 	Inspect(from int64) (next int64, faults []string, err error)
+
+	// SetAside copies the committed files with these names to a place outside the
+	// store, which label names. It copies about budget bytes in one call, and reports
+	// whether all are now durable there. Call it again until they are.
+	//
+	// It passes over files that are missing, incomplete or unreadable.
+	SetAside(label string, names []Name, budget int64) (done bool, err error)
 
 	LastID() kv.Version // the highest id ever logged
 	Cuts() uint64       // how often the log's tail has been cut
