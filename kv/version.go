@@ -5,7 +5,8 @@ package kv
 // again, so one can serve as a fencing token. Zero is no version.
 //
 // In decimal, the last twelve digits are a sequence number and the rest are
-// the epoch of the master that gave the id.
+// the epoch of the master that gave the id. In a cluster that was restored or
+// rebuilt, each epoch's sequence begins at a random number.
 type Version uint64
 
 // EpochSpan is how many ids one epoch has.

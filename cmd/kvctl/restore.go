@@ -14,6 +14,7 @@ import (
 	"github.com/tpckv/tpckv/internal/backup"
 	"github.com/tpckv/tpckv/internal/cmdline"
 	"github.com/tpckv/tpckv/internal/spool"
+	"github.com/tpckv/tpckv/internal/tpc"
 	"github.com/tpckv/tpckv/kv"
 )
 
@@ -26,6 +27,9 @@ func restoreCommand() *cli.Command {
 Keys keep their moment of expiry, so those whose moment has passed are gone.
 Every key gets a new version, 1,000 epochs or more above the backup's.
 
+Fencing tokens need --above if this backup was restored before, or if the old
+cluster may have had over 1,000 elections or restarts since it was taken.
+
 Until the restore is whole, the cluster has the key ` + backup.Marker + `.
 If it is interrupted, run it again.
 
@@ -35,7 +39,7 @@ Examples:
   gunzip < monday.tpckv.gz | kvctl restore -`,
 		Flags: []cli.Flag{
 			&cli.BoolFlag{Name: "check", Usage: "only check the backup, which needs no cluster; exit with 1 if it is damaged"},
-			&cli.StringFlag{Name: "above", Usage: "also keep all new versions above `VERSION`, the last that the old cluster gave"},
+			&cli.StringFlag{Name: "above", Usage: "also keep all new versions above `VERSION`, the last that any cluster with this data gave"},
 		},
 		Action: withSession(restore),
 	}
@@ -52,7 +56,7 @@ func restore(s *session) error {
 	}
 	defer in.close()
 	if s.flags.Bool("check") {
-		return s.onlyCheck(in)
+		return s.onlyCheck(in, kv.Version(above))
 	}
 	if file, ok := in.from.(*os.File); ok && in.size >= 0 {
 		return s.restoreFile(file, in.size, kv.Version(above))
@@ -79,7 +83,7 @@ func (s *session) restorePipe(in *input, above kv.Version) error {
 	return s.restoreChecked(io.TeeReader(in, kept), io.NewSectionReader(kept, 0, math.MaxInt64), -1, above)
 }
 
-func (s *session) onlyCheck(in *input) error {
+func (s *session) onlyCheck(in *input, above kv.Version) error {
 	b, err := s.checkBackup(in, in.size)
 	switch {
 	case errors.Is(err, kv.ErrDamaged):
@@ -97,7 +101,25 @@ func (s *session) onlyCheck(in *input) error {
 		s.printRow(fmt.Sprintf("taken from %s at %s", source, b.Taken.Format(time.RFC3339)))
 		s.printRow("checksum " + b.Checksum)
 	}
+	s.warnOfVersions(b, above)
 	return nil
+}
+
+// warnOfVersions says what a restore of b will mean for programs that hold versions.
+// It comes before the restore, since a raise cannot be undone, and --above cannot
+// be added once the cluster has all the data.
+func (s *session) warnOfVersions(b backup.Summary, above kv.Version) {
+	epoch, err := backup.FirstEpoch(b.Version, above)
+	if err != nil {
+		return // the restore refuses it, and says why
+	}
+	if warning := tpc.LargeVersionsWarning(epoch); warning != "" {
+		s.note("after this restore, %s", warning)
+	}
+	if above == 0 {
+		s.note("if versions serve as fencing tokens, and this backup was restored before or its cluster may have reached epoch %d, "+
+			"restore it with --above and the last version that was given", epoch)
+	}
 }
 
 func (s *session) checkBackup(in io.Reader, size int64) (backup.Summary, error) {
@@ -118,6 +140,7 @@ func (s *session) restoreChecked(in, again io.Reader, size int64, above kv.Versi
 	if err != nil {
 		return fmt.Errorf("nothing was restored: %w", err)
 	}
+	s.warnOfVersions(checked, above)
 	bar := s.newProgress(checked.Size)
 	r, err := backup.Restore(s.flags.Context, s.client, again, checked, backup.RestoreOptions{Above: above, Progress: bar.set})
 	bar.clear()

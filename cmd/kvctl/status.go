@@ -10,6 +10,7 @@ import (
 	"github.com/urfave/cli/v2"
 
 	"github.com/tpckv/tpckv/internal/cmdline"
+	"github.com/tpckv/tpckv/internal/tpc"
 	"github.com/tpckv/tpckv/kv"
 )
 
@@ -33,6 +34,9 @@ func status(s *session) error {
 	}
 	if st.Level == 0 {
 		st.Level, st.LevelBlockers = 1, []kv.LevelBlocker{masterWithoutLevels}
+	}
+	if warning := tpc.LargeVersionsWarning(st.Epoch); warning != "" {
+		s.note("%s", warning)
 	}
 	if s.json {
 		// A list with nothing in it is [] and not null, so that scripts can loop over it.

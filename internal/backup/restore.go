@@ -9,6 +9,7 @@ import (
 	"strings"
 
 	"github.com/tpckv/tpckv/client"
+	"github.com/tpckv/tpckv/internal/tpc"
 	"github.com/tpckv/tpckv/internal/wire"
 	"github.com/tpckv/tpckv/kv"
 )
@@ -18,9 +19,9 @@ import (
 // interrupted or overtaken can write nothing late.
 const Marker = "!tpckv/unfinished-restore"
 
-// margin is how many epochs a restore leaves unused above the backup's, for those
-// that the old cluster went through afterwards.
-const margin = 1000
+// margin is how many epochs a restore leaves unused above the backup's. The masters
+// rely on it to tell that a cluster may have been restored.
+const margin = tpc.RestoreMargin
 
 func (e entry) isMarker() bool { return e.space == kv.Keys && e.key == Marker }
 
@@ -84,6 +85,13 @@ func Restore(ctx context.Context, c *client.Client, in io.Reader, checked Summar
 func CanRestore(readPoint kv.Version) bool {
 	_, err := floor(readPoint, 0)
 	return err == nil
+}
+
+// FirstEpoch returns the lowest epoch that a cluster can have after it has restored a
+// backup with this read point. above is as in RestoreOptions.
+func FirstEpoch(readPoint, above kv.Version) (uint64, error) {
+	version, err := floor(readPoint, above)
+	return version.Epoch() + 1, err
 }
 
 // floor returns the version that a restored cluster's must exceed.

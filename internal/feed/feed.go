@@ -22,7 +22,8 @@ const chunkSize = 64 << 10
 // request alive and cost the garbage collector nothing to scan.
 type Feed struct {
 	limit   int
-	scratch []byte // belongs to the writer
+	start   kv.Version // the read point with which the epoch began
+	scratch []byte     // belongs to the writer
 	waiters waiters
 
 	mu     sync.Mutex
@@ -40,11 +41,10 @@ type chunk struct {
 	last    kv.Version
 }
 
-// New returns the empty Feed of an epoch, which keeps about limit bytes. Readers
-// that wait are woken only while Run runs.
-func New(epoch uint64, limit int) *Feed {
-	start := kv.MakeVersion(epoch, 0)
-	f := &Feed{limit: limit, floor: start, head: start}
+// New returns the empty Feed of the epoch that begins at the read point start. It
+// keeps about limit bytes. Readers that wait are woken only while Run runs.
+func New(start kv.Version, limit int) *Feed {
+	f := &Feed{limit: limit, start: start, floor: start, head: start}
 	f.waiters.init()
 	return f
 }
@@ -117,7 +117,9 @@ func (f *Feed) next(after kv.Version) (chunk, error) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	switch {
-	case after.Epoch() < f.floor.Epoch():
+	case after < f.start:
+		// Comparing epochs is not enough. A watcher may come from another restore of
+		// the same backup, with this epoch and changes that never happened here.
 		return chunk{}, gone(after, "the leading master has changed or restarted since")
 	case after < f.lost:
 		return chunk{}, gone(after, "a loss of data has been accepted since")

@@ -24,7 +24,7 @@ const (
 )
 
 func running(tb testing.TB, limit int) *Feed {
-	f := New(epoch, limit)
+	f := New(kv.MakeVersion(epoch, 0), limit)
 	go f.Run(tb.Context())
 	return f
 }
@@ -70,7 +70,7 @@ func TestWhatEachOperationShows(t *testing.T) {
 		"publish":           {kv.Op{Kind: kv.OpPublish, Key: "k"}, kv.Result{Size: 1}, `written 1 0;`},
 		"another space":     {kv.Op{Kind: kv.OpSet, Space: kv.Files, Key: "k"}, kv.Result{Expired: true}, ``},
 	} {
-		f := New(epoch, 1<<20)
+		f := New(kv.MakeVersion(epoch, 0), 1<<20)
 		f.Add([]tpc.Commit{{Version: start + 1, Ops: []kv.Op{c.op}, Results: []kv.Result{c.result}}})
 		page, err := peek(f, "k", start)
 		got := ""
@@ -90,7 +90,7 @@ func TestWhatEachOperationShows(t *testing.T) {
 
 func TestEveryVersionIsServedWholeOrGone(t *testing.T) {
 	const limit, commits = 4 * chunkSize, 100
-	f := New(epoch, limit)
+	f := New(kv.MakeVersion(epoch, 0), limit)
 	for i := range kv.Version(commits) {
 		f.Add(sets(start+i+1, make([]byte, i*i*7919%20_000), "a", "b"))
 		if f.size > limit {
@@ -113,7 +113,7 @@ func TestEveryVersionIsServedWholeOrGone(t *testing.T) {
 }
 
 func TestAPageEndsBetweenTransactions(t *testing.T) {
-	f := New(epoch, 16<<20)
+	f := New(kv.MakeVersion(epoch, 0), 16<<20)
 	value, keys := make([]byte, kv.MaxChangeValue), slices.Repeat([]string{"k"}, 40)
 	f.Add(slices.Concat(sets(start+1, value, keys...), sets(start+2, nil, "k")))
 	value[0] = 1 // the feed has its own copy
@@ -230,5 +230,16 @@ func BenchmarkAdd(b *testing.B) {
 				}
 			}
 		})
+	}
+}
+
+func TestAVersionBeforeTheStartOfTheEpochIsGone(t *testing.T) {
+	start := kv.MakeVersion(epoch, 500)
+	f := New(start, 1<<20)
+	if _, err := f.next(start); err != nil {
+		t.Errorf("from the start: %v", err)
+	}
+	if _, err := f.next(start - 1); !errors.Is(err, kv.ErrGone) {
+		t.Errorf("from before the start: %v", err)
 	}
 }

@@ -2,6 +2,7 @@ package master
 
 import (
 	"context"
+	"math/rand/v2"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -65,11 +66,12 @@ func beginEpoch(ctx context.Context, g group, config tpc.Config, address string,
 		return nil, err
 	}
 	log.meter.Elected()
+	config.Random = rand.Uint64() // the operating system seeds it, so no two processes draw alike
 	e.Coordinator = tpc.NewCoordinator(e.lead.Catalog, config)
 	e.reportMasters()
 	e.formed.Store(len(e.lead.Catalog.InSync) > 0)
 	e.life, e.end = context.WithCancel(context.WithoutCancel(ctx))
-	history := feed.New(e.lead.Catalog.Epoch, historySize)
+	history := feed.New(e.lead.Catalog.EpochStart(config.Random), historySize)
 	e.feed = history
 	e.workers.Go(func() { history.Run(e.life) })
 	e.workers.Go(e.tick)

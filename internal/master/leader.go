@@ -124,6 +124,9 @@ func (l *leader) lead(ctx context.Context, quit <-chan struct{}) error {
 	}
 	cat := e.lead.Catalog
 	l.log.Info("leading", "cluster", cat.Cluster, "epoch", cat.Epoch, "replicas", cat.Replicas, "min-copies", cat.MinCopies)
+	if warning := tpc.LargeVersionsWarning(cat.Epoch); warning != "" {
+		l.log.Warn("versions are large", "detail", warning)
+	}
 	if len(cat.InSync) == 0 {
 		l.log.Info("waiting for slaves", "joined", len(cat.Members), "needed", cat.Slaves)
 	}

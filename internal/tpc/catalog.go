@@ -43,6 +43,9 @@ type Catalog struct {
 
 	// Level says which formats and rules are switched on.
 	Level Level
+
+	// Rebuilt says that this catalog, or an earlier one, was rebuilt from the slaves.
+	Rebuilt bool
 }
 
 // A Member is a slave that has joined.

@@ -36,6 +36,10 @@ type Config struct {
 	CopyRate  int64 // bytes a second for all catch-up together
 	CopyChunk int64 // bytes in one step of a copy or a comparison
 	CacheSize int64 // bytes of values that the master keeps; negative for none
+
+	// Random is a number that the driver draws anew for each epoch. In a restored
+	// or rebuilt cluster, it decides where the epoch's ids begin.
+	Random uint64
 }
 
 func (c Config) withDefaults() Config {
@@ -47,6 +51,7 @@ func (c Config) withDefaults() Config {
 		CopyRate:     cmp.Or(c.CopyRate, 64<<20),
 		CopyChunk:    cmp.Or(c.CopyChunk, 512<<10),
 		CacheSize:    cmp.Or(c.CacheSize, 64<<20),
+		Random:       c.Random,
 	}
 }
 

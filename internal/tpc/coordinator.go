@@ -53,7 +53,7 @@ type Coordinator struct {
 // NewCoordinator returns the coordinator for cat's epoch, which must have been
 // raised for it, and be durable.
 func NewCoordinator(cat *Catalog, config Config) *Coordinator {
-	c := &Coordinator{config: config.withDefaults(), lastID: kv.MakeVersion(cat.Epoch, 0)}
+	c := &Coordinator{config: config.withDefaults(), lastID: cat.EpochStart(config.Random)}
 	c.cache = newCache(c.config.CacheSize)
 	c.shunned = map[Name]time.Duration{}
 	c.install(cat)

@@ -168,6 +168,7 @@ func Rebuild(hellos []*Hello) (cat *Catalog, missing []string) {
 	// Masters may have raised epochs that no slave here has heard of.
 	const margin = 100
 	cat = cat.next()
+	cat.Rebuilt = true
 	for _, h := range hellos {
 		if h.Cluster == cat.Cluster {
 			cat.Epoch = max(cat.Epoch, h.Epoch+margin)

@@ -29,7 +29,7 @@ func (c *Coordinator) plausibleReport(r *Report) bool {
 		}
 		last = b.Batch
 	}
-	return last <= r.LastID && r.LastID <= c.lastID
+	return last <= r.LastID && r.LastID <= c.lastID && !c.skipped(r.LastID)
 }
 
 // plausibleVote wants one vote on a batch that l was asked about, which covers

@@ -27,6 +27,7 @@ func Catalog(c *wire.Codec, cat *tpc.Catalog) {
 	wire.Slice(c, &cat.Verdicts, verdict)
 	wire.BoundedSlice(c, &cat.Cutoffs, tpc.MaxPartitions, cutoff)
 	wire.Uint(c, &cat.Level)
+	wire.Bool(c, &cat.Rebuilt)
 	if c.Decoding() {
 		c.Fail(checkCatalog(cat))
 	}
