@@ -18,7 +18,7 @@ func newCluster(t *testing.T, slaves int, masterFlags ...string) *cluster {
 	c := &cluster{user: user{t: t}, proxy: newProxy(t)}
 	// Many clusters share the machine, and these tests cannot spare a slave that
 	// has only been kept waiting for a processor.
-	masterFlags = append(masterFlags, "--silence", "5s", "--listen", "127.0.0.1:0", "--slaves", fmt.Sprint(slaves))
+	masterFlags = append(masterFlags, "--silence", "5s", "--slow-after", "0", "--listen", "127.0.0.1:0", "--slaves", fmt.Sprint(slaves))
 	c.master = newServer(t, "master", "master", masterFlags...)
 	for i := range slaves {
 		name := fmt.Sprint("s", i+1)

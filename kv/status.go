@@ -57,6 +57,7 @@ type MasterStatus struct {
 type SlaveStatus struct {
 	Name    string `json:"name"`
 	Up      bool   `json:"up"`
+	Slow    bool   `json:"slow"`              // it has kept writes waiting, and has not yet shown that it keeps pace
 	Leaving bool   `json:"leaving"`           // removed or replaced, and not yet drained
 	Problem string `json:"problem,omitempty"` // why it is down, or cannot catch up
 

@@ -44,7 +44,7 @@ func TestScripts(t *testing.T) {
 	}
 	scripttest.Run(t, setup, scripttest.Commands{
 		"cluster": func(ts *testscript.TestScript, _ bool, args []string) {
-			patient := tpc.Config{Silence: time.Hour, Stall: time.Hour, Grace: time.Millisecond} // a slave that a script stops hangs up
+			patient := tpc.Config{Silence: time.Hour, Stall: time.Hour, SlowAfter: -1, Grace: time.Millisecond} // a slave that a script stops hangs up
 			c, err := cluster.Start(t.Context(), cluster.Config{Slaves: scriptNumber(ts, args[0]), Protocol: patient})
 			ts.Check(err)
 			ts.Defer(func() { ts.Check(c.Close()) })

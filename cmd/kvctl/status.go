@@ -172,6 +172,10 @@ func slaveState(slave kv.SlaveStatus) string {
 		return "down"
 	case slave.Leaving:
 		return "leaving"
+	case slave.Slow && slave.InSync < slave.Assigned:
+		return "slow, " + cmdline.Size(slave.CopiedBytes).String() + " copied"
+	case slave.Slow:
+		return "slow"
 	case slave.InSync < slave.Assigned:
 		return "catching up, " + cmdline.Size(slave.CopiedBytes).String() + " copied"
 	}

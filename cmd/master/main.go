@@ -48,6 +48,7 @@ Example, the first of three masters:
 			&cli.IntFlag{Name: "slaves", DefaultText: "--replicas", Usage: "wait for `N` slaves before a new cluster's first write"},
 			&cli.IntFlag{Name: "max-clients", Value: master.DefaultMaxClients, Usage: "refuse clients beyond `N` connections on each port"},
 			&cli.DurationFlag{Name: "silence", Value: time.Second, Usage: "count a slave as down once it has sent nothing for `TIME`"},
+			&cli.DurationFlag{Name: "slow-after", Value: tpc.DefaultSlowAfter, Usage: "count a slave as slow once votes have waited for it alone for `TIME` within one second; 0 for never"},
 			&cli.DurationFlag{Name: "replace-after", Value: 10 * time.Minute, Usage: "give a slave's partitions to others once it has been down for `TIME`"},
 			cmdline.SizeFlag("copy-rate", "copy at most `SIZE` a second to slaves that are catching up", 64<<20),
 			cmdline.SizeFlag("cache-size", "keep up to `SIZE` of values in memory; 0 for none", 64<<20),
@@ -146,9 +147,13 @@ func configure(c *cli.Context) (master.Config, error) {
 	return cfg, err
 }
 
+// minSlowAfter is one tick, since the master measures no shorter time.
+const minSlowAfter = tpc.TickInterval
+
 func protocol(c *cli.Context) (tpc.Config, error) {
 	cfg := tpc.Config{
 		Silence:      c.Duration("silence"),
+		SlowAfter:    c.Duration("slow-after"),
 		ReplaceAfter: c.Duration("replace-after"),
 		CopyRate:     cmdline.SizeOf(c, "copy-rate"),
 		CacheSize:    cmdline.SizeOf(c, "cache-size"),
@@ -156,12 +161,19 @@ func protocol(c *cli.Context) (tpc.Config, error) {
 	switch {
 	case cfg.Silence < 3*tpc.PulseInterval:
 		return cfg, cmdline.Usagef("--silence is %v, but must be at least %v", cfg.Silence, 3*tpc.PulseInterval)
+	case cfg.SlowAfter != 0 && cfg.SlowAfter < minSlowAfter:
+		return cfg, cmdline.Usagef("--slow-after is %v, but must be at least %v, or 0 for never", cfg.SlowAfter, minSlowAfter)
 	case cfg.ReplaceAfter <= 0:
 		return cfg, cmdline.Usagef("--replace-after is %v, but must be more than 0", cfg.ReplaceAfter)
 	case cfg.CopyRate <= 0:
 		return cfg, cmdline.Usagef("--copy-rate is 0, so no slave could ever catch up")
-	case cfg.CacheSize == 0:
+	}
+	// In a tpc.Config, zero takes the default and a negative value means none.
+	if cfg.CacheSize == 0 {
 		cfg.CacheSize = -1
+	}
+	if cfg.SlowAfter == 0 {
+		cfg.SlowAfter = -1
 	}
 	return cfg, nil
 }

@@ -64,6 +64,7 @@ func TestBadFlags(t *testing.T) {
 	wantUsageError(t, "--min-copies is 4", "--data", t.TempDir(), "--min-copies", "4")
 	wantUsageError(t, "--max-clients is -1", "--data", t.TempDir(), "--max-clients=-1")
 	wantUsageError(t, "--silence is 100ms", "--data", t.TempDir(), "--silence", "100ms")
+	wantUsageError(t, "--slow-after is -1s", "--data", t.TempDir(), "--slow-after", "-1s")
 	wantUsageError(t, "--replace-after is 0s", "--data", t.TempDir(), "--replace-after", "0s")
 	wantUsageError(t, `--redis is "6379"`, "--data", t.TempDir(), "--redis", "6379")
 	wantUsageError(t, "--redis-timeout is 0s", "--data", t.TempDir(), "--redis-timeout", "0s")

@@ -33,7 +33,7 @@ func TestScripts(t *testing.T) {
 		"flip": scriptFlip, "digest": scriptDigest, "lock": scriptLock, "sparse": scriptSparse,
 		// cluster DIR KEY VALUE leaves a stopped cluster, whose slave s1 has the key.
 		"cluster": func(ts *testscript.TestScript, _ bool, args []string) {
-			patient := tpc.Config{Silence: time.Hour, Stall: time.Hour}
+			patient := tpc.Config{Silence: time.Hour, Stall: time.Hour, SlowAfter: -1}
 			c, err := cluster.Start(t.Context(), cluster.Config{Dir: ts.MkAbs(args[0]), Slaves: 1, Protocol: patient})
 			ts.Check(err)
 			defer func() { ts.Check(c.Close()) }()

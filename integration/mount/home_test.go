@@ -69,7 +69,7 @@ func startCluster(t testing.TB, masters, slaves int, slaveFlags ...string) *clus
 	c := &cluster{}
 	// Many tests share the machine, and none can spare a slave that has only been
 	// kept waiting for a processor.
-	flags := []string{"--slaves", fmt.Sprint(slaves), "--replicas", fmt.Sprint(slaves), "--silence", "5s"}
+	flags := []string{"--slaves", fmt.Sprint(slaves), "--replicas", fmt.Sprint(slaves), "--silence", "5s", "--slow-after", "0"}
 	listen := []string{"127.0.0.1:0"}
 	if masters > 1 {
 		listen = freeAddresses(t, masters)

@@ -42,6 +42,7 @@ func patiently(t testing.TB) context.Context {
 func start(t testing.TB, cfg Config) (*Cluster, *client.Client) {
 	t.Helper()
 	cfg.Protocol.Silence = time.Minute // these tests are not about time, and the machine may be busy
+	cfg.Protocol.SlowAfter = -1
 	c, err := Start(patiently(t), cfg)
 	must(t, err)
 	db, err := client.New(client.Options{Masters: []string{c.Addr()}})

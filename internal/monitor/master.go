@@ -122,6 +122,7 @@ func reportCopies(r report, status kv.Status) {
 func reportSlave(r report, s kv.SlaveStatus) {
 	name := label{"slave", kv.Printable(s.Name)}
 	r.flag("slave_up", "Whether the slave is up.", s.Up, name)
+	r.flag("slave_slow", "Whether the slave counts as slow.", s.Slow, name)
 	r.gauge("slave_in_sync_partitions", "Partitions of which the slave has a current copy.", int64(s.InSync), name)
 	r.gauge("slave_assigned_partitions", "Partitions of which the slave should have a copy.", int64(s.Assigned), name)
 	r.gauge("slave_keys", "Keys on the slave.", s.Keys, name)

@@ -66,7 +66,7 @@ func (o outcome) reports(t *testing.T, want ...string) {
 
 func start(t *testing.T, cfg cluster.Config) (*cluster.Cluster, *client.Client) {
 	t.Helper()
-	cfg.Protocol = tpc.Config{Silence: time.Hour, Stall: time.Hour}
+	cfg.Protocol = tpc.Config{Silence: time.Hour, Stall: time.Hour, SlowAfter: -1}
 	servers, err := cluster.Start(t.Context(), cfg)
 	must(t, err)
 	t.Cleanup(func() { must(t, servers.Close()) })

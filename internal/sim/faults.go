@@ -40,6 +40,7 @@ var faults = []fault{
 		w.after(longestFault/2+d, func() { s.restartWith(0) })
 	}},
 	{"hung disk", func(w *world, s *slave, d time.Duration) { w.while(&s.hung, 2*d) }},
+	{"slow slave", (*world).slowDown},
 	{"deaf", func(w *world, s *slave, d time.Duration) { w.while(&s.deaf, d) }},
 	{"mute", func(w *world, s *slave, d time.Duration) { w.while(&s.mute, d) }},
 	{"freeze", func(w *world, s *slave, d time.Duration) { w.freeze(s.life, d) }},

@@ -60,6 +60,7 @@ type shape struct {
 	partitions, slaves, replicas, minCopies int
 	keys, clients                           int
 	cacheSize                               int64
+	slowAfter                               time.Duration // 0 for never
 	geometry                                storage.Geometry
 }
 
@@ -72,6 +73,7 @@ func randomShape(rng *rand.Rand) shape {
 		cacheSize:  []int64{-1, 2 << 10, 1 << 20}[rng.IntN(3)],
 	}
 	s.geometry = geometries.Pick(rng)
+	s.slowAfter = drawSlowAfter(rng)
 	s.slaves = s.replicas + rng.IntN(3)
 	if s.minCopies = 1 + rng.IntN(s.replicas); s.replicas == 3 && rng.IntN(2) == 0 {
 		s.minCopies = 2 // the default, in which one slave can be read and two can evict
@@ -93,6 +95,7 @@ func (s shape) config() tpc.Config {
 	return tpc.Config{
 		Silence: silence, Stall: 2 * silence, Grace: grace, ReplaceAfter: 4 * silence,
 		CopyRate: 1 << 20, CopyChunk: copyChunk, CacheSize: s.cacheSize,
+		SlowAfter: cmp.Or(s.slowAfter, -1),
 	}
 }
 

@@ -27,10 +27,11 @@ type slave struct {
 	broken      *replica.BrokenError
 	scrubbed    storage.ScrubPosition
 
-	conn    *conn
-	heard   time.Duration
-	syncs   uint64
-	syncing bool
+	conn     *conn
+	heard    time.Duration
+	syncs    uint64
+	syncing  bool
+	slowness slowness
 
 	deaf, mute bool // all that is sent to it, or by it, is lost
 	hung       bool // its syncs do not return
@@ -175,7 +176,7 @@ func (s *slave) work() {
 	}
 	if ticket, ok := s.participant.SyncWanted(); ok {
 		s.syncing = true
-		s.life.after(s.w.between(100*time.Microsecond, 5*time.Millisecond), func() { s.endSync(ticket) })
+		s.life.after(s.slowness.syncDelay+s.w.between(100*time.Microsecond, 5*time.Millisecond), func() { s.endSync(ticket) })
 	}
 }
 

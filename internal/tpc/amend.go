@@ -59,6 +59,7 @@ func (c *Coordinator) reconcile() {
 	c.takeOrders(a)
 	if c.catalog.formed() {
 		c.evictLost(a)
+		c.evictSlow(a)
 		c.voidTroubled(a)
 		c.evictAbsent(a)
 		c.decideDoubts(a)

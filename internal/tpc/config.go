@@ -13,6 +13,9 @@ const (
 
 	// TickInterval is how often a driver should call Coordinator.Tick.
 	TickInterval = 10 * time.Millisecond
+
+	// DefaultSlowAfter is the default of Config.SlowAfter.
+	DefaultSlowAfter = 250 * time.Millisecond
 )
 
 // Config tunes a Coordinator. No guarantee depends on it. A field left zero
@@ -24,6 +27,10 @@ type Config struct {
 	// Stall is how long a slave may owe an answer and finish no write before
 	// its disk counts as hung.
 	Stall time.Duration
+
+	// SlowAfter is how long, within one second, votes may wait for one slave alone
+	// before it counts as slow. Negative is never.
+	SlowAfter time.Duration
 
 	// Grace is how long a new master waits for all the slaves before it goes
 	// on without some.
@@ -46,6 +53,7 @@ func (c Config) withDefaults() Config {
 	return Config{
 		Silence:      cmp.Or(c.Silence, time.Second),
 		Stall:        cmp.Or(c.Stall, 5*time.Second),
+		SlowAfter:    cmp.Or(c.SlowAfter, DefaultSlowAfter),
 		Grace:        cmp.Or(c.Grace, 2*time.Second),
 		ReplaceAfter: cmp.Or(c.ReplaceAfter, 10*time.Minute),
 		CopyRate:     cmp.Or(c.CopyRate, 64<<20),

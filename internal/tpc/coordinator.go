@@ -41,6 +41,8 @@ type Coordinator struct {
 	voting   []*batch      // undecided, in order of id
 	settling []*settlement // decided, and not yet ACKed by all
 
+	batchTime time.Duration // that the votes on the latest batch took
+
 	doubts doubts
 	reads  readQueue
 	cache  cache
@@ -96,7 +98,10 @@ func (c *Coordinator) Tick(elapsed time.Duration) {
 	c.uptime += elapsed
 	// A late tick means that this machine is paused or starved. That says nothing
 	// about a slave, whose pulse may be waiting to be read.
-	c.watchLinks(min(elapsed, 2*TickInterval))
+	counted := min(elapsed, 2*TickInterval)
+	c.watchPace(counted)
+	c.watchAnswers()
+	c.watchLinks(counted)
 	c.expireWrites()
 	c.expireReads()
 	c.refill(elapsed)
@@ -155,7 +160,7 @@ func (c *Coordinator) inGrace() bool { return c.uptime < c.config.Grace }
 // unsettled reports whether what blocks a request may be about to pass, so that
 // the request should wait rather than fail.
 func (c *Coordinator) unsettled() bool {
-	return c.outdated == nil && (c.amendment != nil || c.changed || c.inGrace() && c.catalog.formed())
+	return c.outdated == nil && (c.amendment != nil || c.changed || c.inGrace() && c.catalog.formed() || c.awaitsSlowSlave())
 }
 
 func (c *Coordinator) inform(what, slave, format string, args ...any) {

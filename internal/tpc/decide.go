@@ -3,6 +3,7 @@ package tpc
 import (
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/tpckv/tpckv/kv"
 )
@@ -18,7 +19,8 @@ type batch struct {
 	keys       map[KeyHash]bool // made when first needed
 
 	ballots []ballot
-	void    bool // it will not stand, whatever else arrives
+	void    bool          // it will not stand, whatever else arrives
+	age     time.Duration // since it was sent
 }
 
 // A ballot is one participant's share of a batch.
@@ -27,6 +29,7 @@ type ballot struct {
 	link       *link
 	partitions PartitionSet
 	vote       *Vote
+	took       time.Duration // the batch's age when the vote came
 }
 
 // txn returns the transaction with this id, or nil.
@@ -87,7 +90,7 @@ func (c *Coordinator) onVote(m *member, v *Vote) {
 		return
 	}
 	ballot := b.ballotOf(m)
-	ballot.vote = v
+	ballot.vote, ballot.took = v, b.age
 	b.traceVote(ballot)
 	for len(c.voting) > 0 && c.voting[0].voted() && !c.voting[0].void {
 		b := c.voting[0]
@@ -96,6 +99,7 @@ func (c *Coordinator) onVote(m *member, v *Vote) {
 			return
 		}
 		c.voting = slices.Delete(c.voting, 0, 1)
+		c.batchTime = b.netAge()
 		c.stand(b)
 	}
 }

@@ -34,6 +34,13 @@ type link struct {
 	silent   time.Duration // since it was heard
 	stalled  time.Duration // owing something, with no progress
 	waited   time.Duration // owing something, with nothing delivered from its disk
+
+	// age is the session's clock, and the next two are times on it.
+	age          time.Duration
+	excusedUntil time.Duration // it may be busy with a large message, and is not late before then
+	avoidUntil   time.Duration // reads prefer other slaves
+	overdue      bool          // at the last tick, its oldest question was late
+	probe        probing
 }
 
 // A query is a question that has not been answered yet.
@@ -41,6 +48,7 @@ type query struct {
 	id       QueryID
 	question question // nil if any answer will do
 	then     func(*Answer)
+	askedAt  time.Duration // by the link's age
 }
 
 // send sends m with the next Flush. A question has the id of the latest ask.
@@ -50,13 +58,17 @@ func (l *link) send(m Message, weight int) {
 	}
 	l.push(m, weight)
 	l.urgent = true
+	l.excuse(timeFor(weight))
 }
+
+// excuse keeps the slave from counting as late for the next d.
+func (l *link) excuse(d time.Duration) { l.excusedUntil = max(l.excusedUntil, l.age+d) }
 
 // ask returns the id for a question, and calls then with its answer. If the
 // session ends first, that is Unavailable.
 func (l *link) ask(then func(*Answer)) QueryID {
 	l.lastQuery++
-	l.queries = append(l.queries, query{id: l.lastQuery, then: then})
+	l.queries = append(l.queries, query{id: l.lastQuery, then: then, askedAt: l.age})
 	return l.lastQuery
 }
 
@@ -160,6 +172,7 @@ func (l *link) onAnswer(a *Answer, owesSync bool) error {
 	then := l.queries[i].then
 	if i == 0 {
 		l.queries[0], l.queries = query{}, l.queries[1:]
+		l.overdue = false
 	} else {
 		l.queries = slices.Delete(l.queries, i, i+1)
 	}
@@ -171,6 +184,7 @@ func (l *link) onAnswer(a *Answer, owesSync bool) error {
 func (c *Coordinator) Heard(s Session) {
 	if l := c.link(s); l != nil {
 		l.silent, l.stalled = 0, 0
+		l.excuse(2 * TickInterval) // its vote may be queued behind that frame
 	}
 }
 
@@ -214,6 +228,7 @@ const maxUnacked = 1024
 // slaves that are silent or hung.
 func (c *Coordinator) watchLinks(elapsed time.Duration) {
 	for _, l := range slices.Clone(c.links) {
+		l.age += elapsed
 		l.idle += elapsed
 		l.silent += elapsed
 		if c.owesSync(l) || len(l.queries) > 0 {

@@ -53,7 +53,7 @@ func (l *listing) try(r *read) *kv.Error {
 		return &List{Query: query, Pin: r.pin, Partitions: s.partitions, Range: l.Range}, len(l.Prefix) + len(l.After)
 	}, func(answers []*Answer) {
 		if !l.acceptNotWhole && c.noteNotWhole(r, l.Space, sources, answers) {
-			c.reads.ready = append(c.reads.ready, r)
+			c.reads.retry(r)
 			return
 		}
 		r.ended = true

@@ -41,6 +41,7 @@ type member struct {
 
 	holds PartitionSet // where it has data
 	catchUp
+	pace pace
 }
 
 type firstReport struct {
@@ -218,6 +219,8 @@ func (c *Coordinator) describeAbsent(partitions PartitionSet) string {
 			reasons = append(reasons, fmt.Sprintf("slave %s is down (%s)", name, m.problem))
 		case m.assigned&^m.inSync&partitions != 0 && m.problem != "":
 			reasons = append(reasons, fmt.Sprintf("slave %s cannot catch up (%s)", name, m.problem))
+		case m.assigned&^m.inSync&partitions != 0 && m.pace.keptOut:
+			reasons = append(reasons, fmt.Sprintf("slave %s is slow", name))
 		case m.assigned&^m.inSync&partitions != 0:
 			reasons = append(reasons, fmt.Sprintf("slave %s is catching up", name))
 		}

@@ -19,7 +19,11 @@ type read struct {
 	deadline time.Duration
 	pin      PinID
 	ended    bool
-	asking   bool // slaves owe it answers
+
+	attempts int     // for which slaves owe it answers
+	awaited  []*link // those slaves, once for each answer
+	queued   bool    // it is to be tried again
+	hedging  bool    // the attempt being made is beside one that is late
 
 	// try ends the read, asks slaves, or returns what is in the way.
 	try    func(*read) *kv.Error
@@ -43,6 +47,18 @@ type readQueue struct {
 	ready      []*read
 	all        []*read // also those that are asking, and some that have ended
 	turn       int     // spreads reads over the replicas
+
+	usualTime time.Duration // that slaves have been taking to answer a read
+	hedgeDue  bool          // a slave was overdue at the last tick
+}
+
+// retry has r tried again from the start. If two attempts fail, that still makes
+// only one more.
+func (q *readQueue) retry(r *read) {
+	if !r.queued {
+		r.queued = true
+		q.ready = append(q.ready, r)
+	}
 }
 
 func (q *readQueue) failAll(err *kv.Error) {
@@ -93,8 +109,13 @@ func (c *Coordinator) startReads() {
 		if r.obstacle != nil && r.obstacle != errWait && (r.obstacle.Code != kv.Unavailable || !c.unsettled()) {
 			r.fail(r.obstacle)
 		}
-		return r.obstacle == nil || r.ended
+		r.queued = r.obstacle != nil && !r.ended
+		return !r.queued
 	})
+	if q.hedgeDue {
+		q.hedgeDue = false
+		c.hedgeReads()
+	}
 }
 
 func (c *Coordinator) expireReads() {
@@ -103,7 +124,7 @@ func (c *Coordinator) expireReads() {
 		case r.ended || r.deadline > c.uptime:
 		case r.obstacle != nil:
 			r.fail(r.obstacle)
-		case r.asking:
+		case r.attempts > 0:
 			r.fail(kv.Errorf(kv.Unavailable, "timed out waiting for a slave to answer"))
 		default:
 			r.fail(kv.Errorf(kv.Unavailable, "timed out waiting for the masters to confirm their leader"))
@@ -114,7 +135,8 @@ func (c *Coordinator) expireReads() {
 	c.reads.arrived = slices.DeleteFunc(c.reads.arrived, ended)
 }
 
-// choose picks one replica of each of the partitions, and few slaves in all.
+// choose picks one replica of each of the partitions, and few slaves in all. It
+// prefers those that have been answering quickly.
 func (c *Coordinator) choose(r *read, partitions PartitionSet) ([]source, *kv.Error) {
 	sources := c.sources
 	if r.pin != 0 {
@@ -127,8 +149,10 @@ func (c *Coordinator) choose(r *read, partitions PartitionSet) ([]source, *kv.Er
 	var chosen []source
 	var busy, damaged PartitionSet
 	c.reads.turn++
-	for i := range sources {
-		s := sources[(c.reads.turn+i)%len(sources)]
+	for s := range byPromptness(sources, c.reads.turn) {
+		if partitions == 0 || r.hedging && s.link.overdue {
+			break
+		}
 		s.partitions &= partitions
 		for _, d := range r.damaged {
 			if d.link == s.link {
@@ -146,7 +170,7 @@ func (c *Coordinator) choose(r *read, partitions PartitionSet) ([]source, *kv.Er
 	switch {
 	case partitions == 0:
 		return chosen, nil
-	case partitions&^busy == 0:
+	case partitions&^busy == 0 || r.hedging:
 		return nil, errWait
 	case partitions&damaged != 0:
 		return nil, opError(-1, &kv.Op{Space: r.damage.Space(), Key: r.damage.Key()}, &kv.Result{Code: kv.Damaged})
@@ -158,26 +182,41 @@ func (c *Coordinator) choose(r *read, partitions PartitionSet) ([]source, *kv.Er
 
 // consult asks each source the question that ask makes for it. All are sent at
 // one read point. Once all have answered, it calls then or, if one of them
-// could not, tries the read again from the start.
+// could not, tries the read again from the start. Each call is one attempt, whose
+// answers are never mixed with those of another.
 func (c *Coordinator) consult(r *read, sources []source, ask func(source, QueryID) (Message, int), then func([]*Answer)) {
 	answers := make([]*Answer, len(sources))
 	missing, again := len(sources), false
-	r.asking = true
+	r.attempts++
 	for i, s := range sources {
+		r.awaited = append(r.awaited, s.link)
+		askedAt := s.link.age
 		s.link.send(ask(s, s.link.ask(func(a *Answer) {
 			answers[i] = a
 			again = again || a.Code != kv.OK
+			r.noteAnswerFrom(s.link)
 			c.noteFailure(r, s, a)
-			if missing--; missing > 0 || r.ended {
+			missing--
+			if missing > 0 || r.ended {
 				return
 			}
-			if r.asking = false; again {
-				c.reads.ready = append(c.reads.ready, r)
-			} else {
+			r.attempts--
+			switch {
+			case !again:
+				c.reads.noteReadTime(s.link.age - askedAt)
 				then(answers)
+			case r.attempts == 0:
+				// Not while another attempt is under way: a new one could find no
+				// replica, and fail a read that is about to be answered.
+				c.reads.retry(r)
 			}
 		})))
 	}
+}
+
+func (r *read) noteAnswerFrom(l *link) {
+	i := slices.Index(r.awaited, l)
+	r.awaited = slices.Delete(r.awaited, i, i+1)
 }
 
 func (c *Coordinator) noteFailure(r *read, s source, a *Answer) {

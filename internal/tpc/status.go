@@ -21,7 +21,7 @@ func (c *Coordinator) Status() kv.Status {
 	s.Healthy = s.Problem == ""
 	for _, m := range c.members {
 		s.Slaves = append(s.Slaves, kv.SlaveStatus{
-			Name: c.label(m), Up: m.up, Leaving: m.Leaving, Problem: m.problem,
+			Name: c.label(m), Up: m.up, Slow: m.up && m.pace.slow, Leaving: m.Leaving, Problem: m.problem,
 			InSync: m.inSync.Len(), Assigned: m.assigned.Len(), CopiedBytes: m.copied,
 			Keys: m.usage.Keys, UsedBytes: m.usage.Used, DiskBytes: m.usage.Disk, FreeBytes: m.usage.Free,
 		})

@@ -72,6 +72,7 @@ type transfer struct {
 	busy    bool // a slave owes it an answer
 	closing bool
 	sealed  kv.Version // the id at which the slave has synced it all
+	rest    rest
 }
 
 func (c *Coordinator) refill(elapsed time.Duration) {
@@ -102,7 +103,7 @@ func (c *Coordinator) planTransfers() {
 				c.abandon(t, kv.Unavailable)
 			}
 		}
-		for m.up && c.uptime >= m.retryAt && len(m.transfers) < maxTransfers {
+		for m.up && c.uptime >= m.retryAt && m.hasRoomForTransfer() {
 			surplus, lacking := ready&m.holds&^m.assigned&c.complete, ready&m.assigned
 			later := lacking &^ (m.last.set()<<1 - 1)
 			next := cmp.Or(surplus, later, lacking)
@@ -196,9 +197,14 @@ func (c *Coordinator) transfers() (all []*transfer) {
 
 // pausing reports whether writes to the partition must wait. They do too when
 // they outrun the copy, which keeps the backlog bounded.
-func (t *transfer) pausing() bool { return t.closing || t.backlog.size > 2*maxBacklog }
+func (t *transfer) pausing() bool { return t.closing || t.overrun() && !t.target.pace.keptOut }
+
+func (t *transfer) overrun() bool { return t.backlog.size > 2*maxBacklog }
 
 func (c *Coordinator) advance(t *transfer) {
+	if t.mustWait() {
+		return
+	}
 	if t.left == 0 && !t.comparing {
 		t.round++
 		t.left, t.steps = len(t.backlog.spans), 0

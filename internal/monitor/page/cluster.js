@@ -26,6 +26,7 @@ function figures(status) {
 function slaveState(slave) {
   if (!slave.up) return ["bad", "down"];
   if (slave.leaving) return ["warn", "leaving"];
+  if (slave.slow) return ["warn", "slow"];
   if (slave.in_sync < slave.assigned) return ["warn", "catching up"];
   return ["good", "up"];
 }

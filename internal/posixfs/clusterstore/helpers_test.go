@@ -53,7 +53,7 @@ func eventually(t *testing.T, what string, holds func() bool) {
 func start(t *testing.T, cfg cluster.Config) (*cluster.Cluster, Options) {
 	t.Helper()
 	cfg.Slaves = max(cfg.Slaves, 1)
-	cfg.Protocol = tpc.Config{Silence: time.Hour, Stall: time.Hour, Grace: time.Millisecond}
+	cfg.Protocol = tpc.Config{Silence: time.Hour, Stall: time.Hour, SlowAfter: -1, Grace: time.Millisecond}
 	c, err := cluster.Start(t.Context(), cfg)
 	check(t, err)
 	t.Cleanup(func() { check(t, c.Close()) })
