@@ -41,6 +41,9 @@ func main() {
 	if len(os.Args) > 1 && os.Args[1] == memberCommand {
 		log.Fatal(runMember(os.Args[2:]))
 	}
+	if len(os.Args) > 2 && os.Args[1] == gateCommand {
+		log.Fatal(runGated(os.Args[2:]))
+	}
 	opts, err := parseOptions(os.Args[1:])
 	if err != nil {
 		log.Print("bench: ", err)

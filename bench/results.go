@@ -25,13 +25,14 @@ type rowResult struct {
 // targets are the multiples of etcd's throughput to reach.
 type targets map[system]float64
 
-// A side is one system's part in a row. It has either turns or lives.
+// A side is one system's part in a row. It has turns, lives or spells.
 type side struct {
 	System system
 	Stores int     // client objects, among which the clients were shared
 	Heap   float64 `json:",omitempty"` // of a slave or a member, once the keys were loaded
 	Turns  []turn  `json:",omitempty"`
 	Lives  []life  `json:",omitempty"`
+	Spells []spell `json:",omitempty"`
 }
 
 // A turn is one timed stretch of load.
@@ -109,8 +110,11 @@ func readResults(path string) (results, error) {
 
 func (r rowResult) incomplete() bool {
 	return len(r.Sides) == 0 || slices.ContainsFunc(r.Sides, func(s side) bool {
-		if r.Suite == millionSuite {
+		switch r.Suite {
+		case millionSuite:
 			return len(s.Lives) == 0
+		case slowSuite:
+			return len(s.Spells) == 0
 		}
 		return len(s.Turns) == 0
 	})

@@ -43,15 +43,16 @@ func (s *server) name() string { return filepath.Base(s.dir) }
 
 func (s *server) logFile() string { return s.dir + ".log" }
 
-// start runs the server, which dies with this program however that ends.
-func (s *server) start() error {
+// start runs the server, which dies with this program however that ends. It
+// gets the files as descriptors from 3 on.
+func (s *server) start(files ...*os.File) error {
 	logFile, err := os.OpenFile(s.logFile(), os.O_WRONLY|os.O_CREATE|os.O_APPEND, 0o600)
 	if err != nil {
 		return err
 	}
 	defer logFile.Close()
 	cmd := exec.Command(s.command[0], s.command[1:]...)
-	cmd.Stdout, cmd.Stderr = logFile, logFile
+	cmd.Stdout, cmd.Stderr, cmd.ExtraFiles = logFile, logFile, files
 	cmd.Env = slices.DeleteFunc(os.Environ(), isSetting)
 	cmd.SysProcAttr = &syscall.SysProcAttr{Setpgid: true, Pdeathsig: syscall.SIGKILL}
 	if err := cmd.Start(); err != nil {

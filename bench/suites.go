@@ -10,6 +10,7 @@ import (
 const (
 	tableSuite   = "table" // the one that the chart shows
 	millionSuite = "million"
+	slowSuite    = "slow"
 )
 
 // A suite is rows that are measured and reported in the same way.
@@ -36,6 +37,7 @@ type row struct {
 
 	slaves      int
 	masterFlags []string
+	slowness    slowness // of one replica, in the suite slow
 
 	// overloads says that requests may fail, and that package client gets a
 	// connection for each 512 clients, so that they all reach the leader.
@@ -50,6 +52,7 @@ func suites(keys int) []suite {
 		{millionSuite, 1, 2 * time.Second, (*lab).compareLives, reportMillion, millionRows(keys)},
 		{"scale", 5, 4 * time.Second, (*lab).compare, reportScale, scaleRows(keys)},
 		{"overload", 3, 3 * time.Second, (*lab).compare, reportOverload, overloadRows()},
+		{slowSuite, 3, 10 * time.Second, (*lab).compareSpells, reportSlow, slowRows()},
 	}
 }
 
@@ -101,6 +104,15 @@ func overloadRows() []row {
 		{name: "set, 5,120 clients", workload: setAny, clients: 5120, overloads: true, systems: both},
 		// go-redis would need more connections than a master takes.
 		{name: "set, 51,200 clients", workload: setAny, clients: 51_200, overloads: true, systems: []system{viaGo}},
+	}
+}
+
+// slowRows turn the leader's cache off, so that a slave answers each read.
+func slowRows() []row {
+	both, noCache := []system{etcd, viaGo}, []string{"--cache-size", "0"}
+	return []row{
+		{name: "runs 10 ms in every 200", workload: setAny, clients: 64, systems: both, masterFlags: noCache, slowness: throttled},
+		{name: "syncs take 100 ms", workload: setAny, clients: 64, systems: both, masterFlags: noCache, slowness: slowSyncs},
 	}
 }
 
