@@ -2,6 +2,7 @@ package integration
 
 import (
 	"testing"
+	"time"
 
 	"github.com/tpckv/tpckv/client"
 	"github.com/tpckv/tpckv/kv"
@@ -149,4 +150,24 @@ func TestReadsOutliveTheLeaderAndTwoReplicas(t *testing.T) {
 	f.through(except(f.masters, leader)...).kvctl("set", "key", "value").Exits(3, "too few copies")
 	mend()
 	f.heals()
+}
+
+func TestTheElectionTimeoutSetsTheWaitForASilentLeader(t *testing.T) {
+	t.Parallel()
+	const timeout = 2 * time.Second
+	f := newFleet(t, nil, 3)
+	f.form(f.masters, 1, "--replicas", "1", "--election-timeout", timeout.String())
+	f.awaitMasters(f.masters...)
+	frozen := f.leader()
+	began := time.Now()
+	frozen.Freeze()
+	successor := f.leader(frozen)
+	// The leader was last heard a little before it froze.
+	if waited := time.Since(began); waited < timeout*2/3 {
+		t.Errorf("another master led after %v", waited)
+	}
+	frozen.Thaw()
+	f.awaitMasters(f.masters...)
+	successor.Stop()
+	f.set("key", "value")
 }

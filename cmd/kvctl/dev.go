@@ -69,7 +69,10 @@ func dev(c *cli.Context) error {
 		return err
 	}
 	announce(c.App.Writer, servers, c.IsSet("data"))
-	<-c.Done()
+	select {
+	case <-c.Done():
+	case <-servers.Damaged():
+	}
 	if !c.Bool("verbose") {
 		level.Set(slog.LevelError) // it is no news that the slaves lose their master
 	}

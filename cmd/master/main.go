@@ -4,6 +4,7 @@ package main
 
 import (
 	"context"
+	"errors"
 	"log/slog"
 	"slices"
 	"time"
@@ -49,6 +50,7 @@ Example, the first of three masters:
 			&cli.IntFlag{Name: "max-clients", Value: master.DefaultMaxClients, Usage: "refuse clients beyond `N` connections on each port"},
 			&cli.DurationFlag{Name: "silence", Value: time.Second, Usage: "count a slave as down once it has sent nothing for `TIME`"},
 			&cli.DurationFlag{Name: "slow-after", Value: tpc.DefaultSlowAfter, Usage: "count a slave as slow once votes have waited for it alone for `TIME` within one second; 0 for never"},
+			&cli.DurationFlag{Name: "election-timeout", Value: catalog.DefaultElectionTimeout, Usage: "elect another leader once the leader has been silent for `TIME`"},
 			&cli.DurationFlag{Name: "replace-after", Value: 10 * time.Minute, Usage: "give a slave's partitions to others once it has been down for `TIME`"},
 			cmdline.SizeFlag("copy-rate", "copy at most `SIZE` a second to slaves that are catching up", 64<<20),
 			cmdline.SizeFlag("cache-size", "keep up to `SIZE` of values in memory; 0 for none", 64<<20),
@@ -58,11 +60,32 @@ Example, the first of three masters:
 	}
 }
 
+// serve runs the master, and runs it again as a new member whenever its catalog is
+// damaged and its peers can replace that.
 func serve(c *cli.Context) error {
 	cfg, err := configure(c)
 	if err != nil {
 		return err
 	}
+	for {
+		err = serveOnce(c, cfg)
+		damage, damaged := errors.AsType[*catalog.DamageError](err)
+		if !damaged || !damage.Repairable() {
+			return err
+		}
+		cfg.Peers = damage.Peers
+		err = master.Repair(c.Context, cfg, damage)
+		if c.Err() != nil {
+			cfg.Log.Info("stopped")
+			return nil
+		}
+		if err != nil {
+			return err
+		}
+	}
+}
+
+func serveOnce(c *cli.Context, cfg master.Config) error {
 	port, err := bindRedis(c, cfg)
 	if err != nil {
 		return err
@@ -89,7 +112,7 @@ func serve(c *cli.Context) error {
 	return nil
 }
 
-// servePorts serves those that have a Socket, until ctx ends.
+// servePorts serves those that have a Socket, until ctx ends or the master stops.
 func servePorts(ctx context.Context, m *master.Master, port redis.Config, web monitor.Config) {
 	if web.Socket != nil {
 		defer m.Monitor(web).Close()
@@ -98,7 +121,10 @@ func servePorts(ctx context.Context, m *master.Master, port redis.Config, web mo
 		port.Backend = m.Backend()
 		defer redis.Start(port).Close()
 	}
-	<-ctx.Done()
+	select {
+	case <-ctx.Done():
+	case <-m.Damaged():
+	}
 }
 
 // bindRedis takes the port before the data directory is touched. Without --redis
@@ -139,6 +165,11 @@ func configure(c *cli.Context) (master.Config, error) {
 			return cfg, cmdline.Usagef("--%s is %d, but must be at least 1", count.flag, *count.into)
 		}
 	}
+	timeout := c.Duration("election-timeout")
+	if err := catalog.CheckElectionTimeout(timeout); err != nil {
+		return cfg, err
+	}
+	cfg.ElectionTimeout = catalog.ElectionTimeout(timeout)
 	var err error
 	if cfg.Protocol, err = protocol(c); err != nil {
 		return cfg, err

@@ -65,12 +65,17 @@ func TestBadFlags(t *testing.T) {
 	wantUsageError(t, "--max-clients is -1", "--data", t.TempDir(), "--max-clients=-1")
 	wantUsageError(t, "--silence is 100ms", "--data", t.TempDir(), "--silence", "100ms")
 	wantUsageError(t, "--slow-after is -1s", "--data", t.TempDir(), "--slow-after", "-1s")
+	wantUsageError(t, "--election-timeout is 0s, but must be from 100ms to 1m0s", "--data", t.TempDir(), "--election-timeout", "0s")
+	wantUsageError(t, "--election-timeout is -1s", "--data", t.TempDir(), "--election-timeout=-1s")
+	wantUsageError(t, "election-timeout", "--data", t.TempDir(), "--election-timeout", "600")
 	wantUsageError(t, "--replace-after is 0s", "--data", t.TempDir(), "--replace-after", "0s")
 	wantUsageError(t, `--redis is "6379"`, "--data", t.TempDir(), "--redis", "6379")
 	wantUsageError(t, "--redis-timeout is 0s", "--data", t.TempDir(), "--redis-timeout", "0s")
 	wantUsageError(t, "--copy-rate is 0", "--data", t.TempDir(), "--copy-rate", "0")
 	wantUsageError(t, "--peers must list this master", "--data", t.TempDir(), "--peers", "127.0.0.1:1,127.0.0.1:2")
 	wantUsageError(t, "--data is missing", "rebuild")
+	t.Setenv("TPCKV_ELECTION_TIMEOUT", "10m")
+	wantUsageError(t, "--election-timeout is 10m0s", "--data", t.TempDir())
 }
 
 func wantUsageError(t *testing.T, says string, args ...string) {

@@ -85,6 +85,7 @@ func serve(c *cli.Context) error {
 	if len(cfg.Masters) == 0 {
 		return cmdline.Usagef("--masters, or TPCKV_MASTERS, is empty")
 	}
+	cfg.Dialer.Listed = len(cfg.Masters)
 	if cfg.ScrubPause <= 0 {
 		return cmdline.Usagef("--scrub-pause must be above zero")
 	}

@@ -142,10 +142,10 @@ func (b badSector) ReadAt(p []byte, offset int64) (int, error) {
 func TestAnUnreadablePageIsNamed(t *testing.T) {
 	t.Parallel()
 	intact := bytes.NewReader(smallFile(t))
-	pageSize, pagesInUse, err := readMeta(intact, 0)
+	first, err := readMeta(intact, 0)
 	must(t, err)
-	for page := range pagesInUse {
-		err := checkPages(badSector{intact, page*pageSize + pageHeaderSize}, intact.Size())
+	for page := range first.pagesInUse {
+		err := checkPages(badSector{intact, int64(page*first.pageSize) + pageHeaderSize}, intact.Size())
 		if !errors.Is(err, syscall.EIO) {
 			t.Fatalf("page %d: %v", page, err)
 		}

@@ -11,11 +11,8 @@ import (
 )
 
 const (
-	// silence is how long a leader may go unheard. It is heard ten times as often.
-	silence = 600 * time.Millisecond
-
 	// Followers give up on a silent leader one after another, lest they split
-	// the vote: a turn apart, and all within lastTurn.
+	// the vote: a turn apart, and all within lastTurn. Both scale with the timeout.
 	turn     = 150 * time.Millisecond
 	lastTurn = 280 * time.Millisecond
 
@@ -23,19 +20,25 @@ const (
 	watchInterval = 20 * time.Millisecond
 )
 
-func raftConfig(id string) *raft.Config {
+func raftConfig(id string, silence time.Duration) *raft.Config {
 	conf := raft.DefaultConfig()
 	conf.LocalID = raft.ServerID(id)
 	conf.HeartbeatTimeout = silence
 	conf.ElectionTimeout = silence + 1 // room for a nudge
 	conf.LeaderLeaseTimeout = silence
-	conf.CommitTimeout = silence / 3 // at which an idle leader repeats what is committed
+	// At this interval an idle leader repeats what is committed, which also shows that
+	// it lives. It does not grow: while the timeout is being raised one master at a time,
+	// a follower with the default would stand against a leader with a long one.
+	conf.CommitTimeout = min(silence, DefaultElectionTimeout) / 3
 	conf.ShutdownOnRemove = false
 	conf.SnapshotInterval = 250 * time.Millisecond
 	conf.SnapshotThreshold = 64
 	conf.TrailingLogs = 16
 	return conf
 }
+
+// silence is how long a leader may go unheard.
+func (g *Group) silence() time.Duration { return g.cfg.ElectionTimeout.Duration() }
 
 // watch starts an election on time. Raft looks at the clock at random moments,
 // and so would notice a silence only when it has lasted up to three times as long.
@@ -44,7 +47,7 @@ func (g *Group) watch(ctx context.Context) {
 		_, leader := g.raft.LeaderWithID()
 		quiet := time.Since(g.raft.LastContact())
 		if leader == "" || g.raft.State() != raft.Follower {
-			rest = silence / 2
+			rest = g.silence() / 2
 		} else if rest = max(g.patienceWith(leader)-quiet, 0); rest == 0 {
 			g.nudge()
 			rest = watchInterval
@@ -56,14 +59,14 @@ func (g *Group) watch(ctx context.Context) {
 func (g *Group) patienceWith(leader raft.ServerID) time.Duration {
 	heirs := slices.DeleteFunc(g.members(), func(m member) bool { return m.learner || m.id == string(leader) })
 	rank := slices.IndexFunc(heirs, func(m member) bool { return m.id == g.self().id })
-	step := min(turn, lastTurn/time.Duration(max(1, len(heirs)-1)))
-	return silence + time.Duration(max(rank, 0))*step
+	step := g.cfg.ElectionTimeout.scale(min(turn, lastTurn/time.Duration(max(1, len(heirs)-1))))
+	return g.silence() + time.Duration(max(rank, 0))*step
 }
 
 // nudge makes a follower look at the clock, as it does when its timeout is lowered.
 func (g *Group) nudge() {
 	conf := g.raft.ReloadableConfig()
-	for _, conf.HeartbeatTimeout = range []time.Duration{silence + 1, silence} {
+	for _, conf.HeartbeatTimeout = range []time.Duration{g.silence() + 1, g.silence()} {
 		if err := g.raft.ReloadConfig(conf); err != nil {
 			panic(err)
 		}
@@ -82,7 +85,7 @@ func (g *Group) Leader() (address string, lively bool) {
 	if id == "" || string(id) == g.self().id {
 		return "", false
 	}
-	return g.contacts.locate(memberAt(at)), time.Since(g.raft.LastContact()) < silence/2
+	return g.contacts.locate(memberAt(at)), time.Since(g.raft.LastContact()) < g.silence()/2
 }
 
 // Absence says why this master takes no part in a group, or is empty if it does.

@@ -7,7 +7,6 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
-	"runtime/debug"
 	"slices"
 
 	"github.com/hashicorp/raft"
@@ -64,7 +63,7 @@ func (f *file) open(dir string, fill func(*raftboltdb.BoltStore) error) error {
 	}
 	path := filepath.Join(dir, layout.Catalog)
 	if !slices.Contains(names, layout.Catalog) {
-		if err := create(path, fill); err != nil {
+		if err := provide(path, fill); err != nil {
 			return fmt.Errorf("cannot create %s: %w", path, err)
 		}
 	}
@@ -102,18 +101,8 @@ func create(path string, fill func(*raftboltdb.BoltStore) error) error {
 }
 
 // load opens the file and reads all of it, so that damage is an error here.
-// Both bbolt and Raft panic when they meet it.
+// Raft would panic when it met it.
 func (f *file) load(path string) (err error) {
-	defer debug.SetPanicOnFault(debug.SetPanicOnFault(true))
-	defer func() {
-		if cause := recover(); cause != nil {
-			f.db = nil // it may hold its own locks, and then would never close
-			err = panicError(cause)
-		}
-	}()
-	if err := checkFile(path); err != nil {
-		return err
-	}
 	f.db, err = openStore(path, headroom.New(disk.OS, filepath.Dir(path), headroomPiece))
 	if err != nil {
 		return err

@@ -5,7 +5,8 @@
 // still take effect, so its caller must begin a new epoch before it goes on.
 //
 // A member is a data directory, not an address: a master that has lost its disk
-// is a stranger until the others have voted it in.
+// is a stranger until the others have voted it in. So is one whose file was
+// damaged, after Repair.
 package catalog
 
 import (
@@ -43,10 +44,11 @@ type Config struct {
 	// a new directory is a cluster of its own.
 	Peers []string
 
-	Dialer       wire.Dialer
-	Settings     Settings
-	WriteTimeout time.Duration
-	Log          *slog.Logger
+	Dialer          wire.Dialer
+	Settings        Settings
+	ElectionTimeout ElectionTimeout
+	WriteTimeout    time.Duration
+	Log             *slog.Logger
 
 	wrapLog     func(raft.LogStore) raft.LogStore       // lets a test hang the disk
 	wrapStable  func(raft.StableStore) raft.StableStore // lets a test fill the disk
@@ -74,11 +76,15 @@ type Group struct {
 }
 
 // Open opens a master's data directory, or makes it. Settings that cannot be
-// right, and a directory that is a slave's, give a kv.Invalid error.
+// right, and a directory that is a slave's, give a kv.Invalid error. A damaged
+// file gives a *DamageError.
 func Open(cfg Config) (*Group, error) {
 	cfg.Peers = slices.Sorted(slices.Values(cfg.Peers))
 	if cfg.WriteTimeout == 0 {
-		cfg.WriteTimeout = defaultWriteTimeout
+		cfg.WriteTimeout = cfg.ElectionTimeout.Stretch(defaultWriteTimeout)
+	}
+	if err := CheckElectionTimeout(cfg.ElectionTimeout.Duration()); err != nil {
+		return nil, err
 	}
 	if !exists(cfg.Dir) {
 		if _, err := cfg.Settings.resolve(nil); err != nil {
@@ -86,6 +92,9 @@ func Open(cfg Config) (*Group, error) {
 		}
 	}
 	f, err := openFile(cfg.Dir, cfg.fill)
+	if damage, ok := errors.AsType[*DamageError](err); ok {
+		damage.Peers = cfg.Peers
+	}
 	if err != nil {
 		return nil, err
 	}
@@ -108,27 +117,28 @@ func (cfg Config) fill(db *raftboltdb.BoltStore) error {
 }
 
 func (g *Group) start() error {
+	if id := g.file.identity; id.Cluster == "" && id.Rejoins != "" && len(g.cfg.Peers) < 2 {
+		return kv.Errorf(kv.Invalid, "%s has replaced a damaged catalog, and has yet to rejoin cluster %s: give --peers", g.cfg.Dir, kv.Printable(id.Rejoins))
+	}
 	if g.file.identity.Cluster == "" && len(g.cfg.Peers) < 2 {
 		return kv.Errorf(kv.Invalid, "%s was made with --peers, and has yet to join them: give --peers again, or an empty directory", g.cfg.Dir)
 	}
 	if err := g.file.seed(); err != nil {
 		return err
 	}
-	conf := raftConfig(g.self().id)
+	conf := raftConfig(g.self().id, g.cfg.ElectionTimeout.Duration())
 	conf.Logger = hclog.New(&hclog.LoggerOptions{Output: &raftLog{log: g.cfg.Log}, Level: hclog.Error, DisableTime: true})
 	g.stream = newStream(g.self(), g.dialRaft)
 	network := raft.NewNetworkTransportWithConfig(&raft.NetworkTransportConfig{
-		Stream: g.stream, Logger: conf.Logger, Timeout: defaultWriteTimeout,
+		Stream: g.stream, Logger: conf.Logger, Timeout: g.stretch(defaultWriteTimeout),
 		MaxPool: 2, MaxRPCsInFlight: 1, MsgpackUseNewTimeFormat: true,
 	})
-	g.transport = newOrderedTransport(network, g.follows)
-	store := g.guardedStore()
-	g.file.snapshots.db = store
-	var log raft.LogStore = summedLog{store}
+	g.transport = newOrderedTransport(network, g.follows, g.admitCall)
+	var log raft.LogStore = summedLog{g.file.db}
 	if g.cfg.wrapLog != nil {
 		log = g.cfg.wrapLog(log)
 	}
-	var stable raft.StableStore = store
+	var stable raft.StableStore = g.file.db
 	if g.cfg.wrapStable != nil {
 		stable = g.cfg.wrapStable(stable)
 	}
@@ -147,8 +157,13 @@ func (g *Group) start() error {
 	}
 	g.workers.Go(func() { g.keepHeadroom(ctx) })
 	g.workers.Go(func() { g.watch(ctx) })
+	g.workers.Go(func() { every(ctx, scrubInterval, g.file.db.scrub) })
 	g.workers.Go(func() { every(ctx, seekInterval, func() { g.seek(ctx) }) })
 	return nil
+}
+
+func (g *Group) stretch(limit time.Duration) time.Duration {
+	return g.cfg.ElectionTimeout.Stretch(limit)
 }
 
 // every calls step now, and then at each interval until ctx ends.

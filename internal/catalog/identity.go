@@ -25,6 +25,10 @@ type identity struct {
 
 	// Founders are the group's first members, if this master founded it.
 	Founders []raft.Server
+
+	// Rejoins is set if this file has replaced a damaged one. It is the only cluster
+	// that this master may join.
+	Rejoins string `json:",omitempty"`
 }
 
 func loneIdentity(cluster, address string) identity {

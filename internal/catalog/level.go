@@ -62,6 +62,7 @@ type levelConn struct {
 
 func (c levelConn) Write(p []byte) (int, error) {
 	if err := c.group.tooOld(c.address, c.newest); err != nil {
+		c.Close() // or else a reader would wait for the answer
 		return 0, err
 	}
 	return c.Conn.Write(p)

@@ -24,8 +24,9 @@ var (
 type machine struct {
 	catalog *tpc.Catalog // nil until the cluster is created
 
-	moves atomic.Pointer[moves] // any goroutine may read it
-	level atomic.Uint32         // the catalog's tpc.Level, likewise
+	moves  atomic.Pointer[moves] // any goroutine may read it
+	level  atomic.Uint32         // the catalog's tpc.Level, likewise
+	formed atomic.Bool           // the cluster has had all its first slaves, likewise
 
 	// broken is set by a command that cannot be read. Going on without it
 	// would make this master disagree with the others.
@@ -94,6 +95,7 @@ func (m *machine) replace(body []byte) error {
 func (m *machine) setCatalog(cat *tpc.Catalog) {
 	m.catalog = cat
 	m.level.Store(uint32(cat.Level))
+	m.formed.Store(len(cat.InSync) > 0)
 }
 
 func (m *machine) move(body []byte) error {

@@ -53,10 +53,33 @@ func (g *Group) Claimant() string {
 	c := &g.contacts
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if time.Since(c.claimed) > rumourLife {
+	if c.claimant == "" || time.Since(c.claimed) > g.stretch(rumourLife) {
 		return ""
 	}
 	return c.claimant
+}
+
+// IsAlone reports whether this master was started without peers, and has none.
+func (g *Group) IsAlone() bool { return len(g.cfg.Peers) < 2 && len(g.servers()) == 1 }
+
+// Cluster describes this master's cluster to a client, as far as this master has heard.
+func (g *Group) Cluster() wire.Cluster {
+	cluster := wire.Cluster{ID: g.identity.Load().Cluster, Formed: g.machine.formed.Load()}
+	// After a restart only the file knows, until there is a leader.
+	if stored := g.file.stored; stored != nil && len(stored.InSync) > 0 {
+		cluster.Formed = true
+	}
+	for _, m := range g.members() {
+		address := m.address
+		if m.id == g.self().id {
+			address = g.cfg.Address
+		}
+		// The limit keeps the list within a greeting.
+		if !slices.Contains(cluster.Masters, address) && len(cluster.Masters) < MaxMasters {
+			cluster.Masters = append(cluster.Masters, address)
+		}
+	}
+	return cluster
 }
 
 // locate lets masters find each other even if all have moved at once.
@@ -103,7 +126,7 @@ func (g *Group) card() *wire.Card {
 	id := g.identity.Load()
 	return &wire.Card{
 		ID: id.ID, Address: g.cfg.Address, Cluster: id.Cluster, Group: id.Group,
-		Peers: g.cfg.Peers, Index: g.raft.AppliedIndex(), Level: uint32(g.newestLevel()),
+		Peers: g.cfg.Peers, Index: g.raft.AppliedIndex(), Level: uint32(g.newestLevel()), Rejoins: id.Rejoins,
 	}
 }
 
@@ -111,6 +134,11 @@ func (g *Group) card() *wire.Card {
 func (g *Group) Greet(hello wire.Hello) wire.Welcome {
 	if hello.From == nil {
 		return wire.Welcome{Err: kv.Errorf(kv.Denied, "only a master may connect in that role")}
+	}
+	// A damaged master must not count towards the majority that another damaged one
+	// waits for. A hand-over needs only the connections that this master dials.
+	if g.file.db.damageFound() != nil {
+		return wire.Welcome{Err: kv.Errorf(kv.Unavailable, "the catalog of the master at %s is damaged", g.cfg.Address)}
 	}
 	g.note(hello.From)
 	if err := g.tooOld(hello.From.Address, tpc.Level(hello.From.Level)); err != nil {
@@ -120,13 +148,14 @@ func (g *Group) Greet(hello wire.Hello) wire.Welcome {
 		return wire.Welcome{Card: g.card()}
 	}
 	meant := hello.To == g.self().id
-	if meant && hello.Role == wire.RoleRaft {
+	if meant && hello.Role == wire.RoleRaft && g.estranged(hello.From) == nil {
 		if err := g.join(identity{Cluster: hello.From.Cluster, Group: hello.From.Group}); err != nil {
 			return wire.Welcome{Err: kv.Errorf(kv.Unavailable, "the master cannot write its catalog: %v", err)}
 		}
 	}
 	if err := g.estranged(hello.From); err != nil {
-		if hello.To != "" {
+		// A master from before a rebuild is of this cluster, and has no claim on it.
+		if own := g.identity.Load().Cluster; hello.To != "" && own != "" && own != hello.From.Cluster {
 			g.contacts.claim(hello.From.Cluster)
 		}
 		return wire.Welcome{Err: err}
@@ -139,13 +168,15 @@ func (g *Group) Greet(hello wire.Hello) wire.Welcome {
 
 // estranged returns why another master and this one must not work together.
 func (g *Group) estranged(other *wire.Card) *kv.Error {
-	switch id, address := g.identity.Load(), kv.Printable(other.Address); {
-	case id.Cluster == "" || other.Cluster == "":
+	id, address := g.identity.Load(), kv.Printable(other.Address)
+	ours, theirs := cmp.Or(id.Cluster, id.Rejoins), cmp.Or(other.Cluster, other.Rejoins)
+	switch {
+	case ours == "" || theirs == "":
 		return nil
-	case other.Cluster != id.Cluster:
+	case theirs != ours:
 		return kv.Errorf(kv.Denied, "the master at %s belongs to cluster %s, and the one at %s to cluster %s",
-			address, kv.Printable(other.Cluster), g.cfg.Address, id.Cluster)
-	case other.Group != id.Group:
+			address, kv.Printable(theirs), g.cfg.Address, ours)
+	case id.Cluster != "" && other.Cluster != "" && other.Group != id.Group:
 		return kv.Errorf(kv.Denied, "the masters at %s and %s are of cluster %s, but one is from before its catalog was rebuilt",
 			address, g.cfg.Address, id.Cluster)
 	}
@@ -163,7 +194,7 @@ func (g *Group) join(next identity) error {
 		return nil
 	}
 	next.ID = g.self().id
-	if err := next.save(g.guardedStore()); err != nil {
+	if err := next.save(g.file.db); err != nil {
 		return err
 	}
 	g.identity.Store(&next)
@@ -182,7 +213,7 @@ func (g *Group) Serve(hello wire.Hello, conn net.Conn) error {
 	if hello.Role == wire.RoleConfirm {
 		return g.answerPolls(conn)
 	}
-	g.stream.serve(conn)
+	g.stream.serve(g.withFrames(conn, tpc.Level(hello.From.Level)))
 	return nil
 }
 
@@ -193,12 +224,15 @@ func (g *Group) DialLeader(ctx context.Context, address string) (net.Conn, error
 }
 
 func (g *Group) dial(ctx context.Context, role wire.Role, to member) (net.Conn, wire.Welcome, error) {
-	ctx, cancel := context.WithTimeout(ctx, dialTimeout)
+	ctx, cancel := context.WithTimeout(ctx, g.stretch(dialTimeout))
 	defer cancel()
 	address := g.contacts.locate(to)
 	conn, welcome, err := g.cfg.Dialer.Dial(ctx, address, wire.Hello{Role: role, From: g.card(), To: to.id})
 	if err == nil && (role == wire.RoleRaft || role == wire.RoleConfirm) {
 		conn, err = g.requireLevel(conn, address, tpc.Level(welcome.Level))
+	}
+	if err == nil && role == wire.RoleRaft {
+		conn = g.withFrames(conn, tpc.Level(welcome.Level))
 	}
 	if errors.Is(err, kv.ErrDenied) && g.contacts.mayComplain() {
 		g.cfg.Log.Warn("cannot work with another master", "master", address, "cause", err)
@@ -260,7 +294,7 @@ func (g *Group) seek(ctx context.Context) {
 	if _, leader := g.raft.LeaderWithID(); leader != "" {
 		return
 	}
-	others := slices.DeleteFunc(slices.Clone(g.cfg.Peers), func(peer string) bool { return peer == g.cfg.Address })
+	others := g.cfg.otherPeers()
 	cards := g.probeAll(ctx, others)
 	if g.identity.Load().Cluster != "" || ctx.Err() != nil {
 		return
@@ -288,6 +322,12 @@ func (g *Group) seek(ctx context.Context) {
 // obstacle returns what keeps this master from founding a cluster. It takes all
 // the peers to show that there is none: a majority may have lost their disks.
 func (g *Group) obstacle(others []string, cards []*wire.Card) string {
+	// A master that has replaced a damaged catalog knows that a cluster exists, even
+	// if all the others have lost their disks since.
+	if cluster := g.identity.Load().Rejoins; cluster != "" {
+		return fmt.Sprintf("its catalog was damaged, and the leader of cluster %s must admit it again; "+
+			"if a majority of the masters is lost, run 'master rebuild'", kv.Printable(cluster))
+	}
 	var silent []string
 	for i, card := range cards {
 		if card == nil {
@@ -295,6 +335,9 @@ func (g *Group) obstacle(others []string, cards []*wire.Card) string {
 		} else if card.Cluster != "" {
 			return fmt.Sprintf("cluster %s exists, and its leader must admit this master; "+
 				"at an address that is new to it, run 'kvctl member add-master %s'", kv.Printable(card.Cluster), g.cfg.Address)
+		} else if card.Rejoins != "" {
+			return fmt.Sprintf("the master at %s waits to rejoin cluster %s; if a majority of the masters is lost, run 'master rebuild'",
+				others[i], kv.Printable(card.Rejoins))
 		}
 	}
 	for i, card := range cards {
@@ -307,7 +350,7 @@ func (g *Group) obstacle(others []string, cards []*wire.Card) string {
 	switch {
 	case len(silent) > 0:
 		return "a new cluster needs all of --peers, and there is no answer from " + strings.Join(silent, ", ")
-	case time.Since(g.contacts.rumour) < rumourLife:
+	case time.Since(g.contacts.rumour) < g.stretch(rumourLife):
 		return "a master of an existing cluster has called"
 	case g.cfg.Peers[0] != g.cfg.Address:
 		return "the master at " + g.cfg.Peers[0] + " is to found the cluster"

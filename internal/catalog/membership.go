@@ -155,7 +155,7 @@ func (g *Group) swap(ctx context.Context, replaced []member, recruit member) err
 }
 
 func (g *Group) awaitCatchUp(ctx context.Context, m member) error {
-	ctx, cancel := context.WithTimeout(ctx, catchUpTime)
+	ctx, cancel := context.WithTimeout(ctx, g.stretch(catchUpTime))
 	defer cancel()
 	for goal := g.raft.CommitIndex(); sleep(ctx, catchUpPoll); {
 		if card, err := g.probe(ctx, m.address); err == nil && card.ID == m.id && card.Index >= goal {
@@ -200,7 +200,7 @@ func (l *Lead) RemoveMaster(ctx context.Context, address string) error {
 
 // awaitMajority allows for a new leader, which has yet to hear from everybody.
 func (l *Lead) awaitMajority(ctx context.Context, of []member) bool {
-	ctx, cancel := context.WithTimeout(ctx, pollPulse)
+	ctx, cancel := context.WithTimeout(ctx, l.group.stretch(pollPulse))
 	defer cancel()
 	for ok := true; ok; ok = sleep(ctx, pollTick) {
 		up := l.up()

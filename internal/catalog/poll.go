@@ -57,7 +57,9 @@ type witness struct {
 	heardAt  time.Time
 }
 
-func (w *witness) up() bool { return w.conn != nil && time.Since(w.heardAt) < pollSilence }
+func (p *poll) isUp(w *witness) bool {
+	return w.conn != nil && time.Since(w.heardAt) < p.group.stretch(pollSilence)
+}
 
 var question = wire.AppendFrame(nil, new(uint64), wire.Uint)
 
@@ -189,7 +191,7 @@ func (p *poll) tick() {
 	p.ticked = p.round
 	for _, w := range p.witnesses {
 		switch since := time.Since(w.askedAt); {
-		case w.conn != nil && w.busy && since > 2*pollSilence:
+		case w.conn != nil && w.busy && since > 2*p.group.stretch(pollSilence):
 			w.conn.Close()
 		case slow && w.answered != p.round, since > pollPulse:
 			p.put(w)
@@ -241,7 +243,7 @@ func (p *poll) heardLately() (ids []string) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	for _, w := range p.witnesses {
-		if w.up() {
+		if p.isUp(w) {
 			ids = append(ids, w.id)
 		}
 	}
@@ -253,7 +255,7 @@ func (p *poll) levelOf(id string) (newest tpc.Level, up bool) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	for _, w := range p.witnesses {
-		if w.id == id && w.up() {
+		if w.id == id && p.isUp(w) {
 			return w.newest, true
 		}
 	}

@@ -1,6 +1,7 @@
 package catalog
 
 import (
+	"bytes"
 	"encoding/binary"
 	"errors"
 	"fmt"
@@ -54,6 +55,7 @@ const (
 	kindRaise                    // command: raise the epoch, to at least these eight bytes
 	kindReplace                  // command: put this catalog in place, if it is accepted
 	kindMove                     // command: put these moves, in JSON, in place of all others
+	kindSum                      // the checksum of the whole file: see sumKey
 )
 
 var (
@@ -97,7 +99,8 @@ func unsealAs(want kind, record []byte) ([]byte, error) {
 }
 
 // A summedLog stores a checksum with each entry, because Raft's own entries,
-// such as the list of members, are not records.
+// such as the list of members, are not records. An entry from the leader keeps the
+// checksum that it came with: a new one would make damage look intact.
 type summedLog struct{ raft.LogStore }
 
 func (l summedLog) StoreLog(entry *raft.Log) error { return l.StoreLogs([]*raft.Log{entry}) }
@@ -106,9 +109,16 @@ func (l summedLog) StoreLogs(entries []*raft.Log) error {
 	summed := make([]*raft.Log, len(entries))
 	for i, entry := range entries {
 		summed[i] = new(*entry)
-		summed[i].Extensions = entrySum(entry)
+		if len(entry.Extensions) == 0 {
+			summed[i].Extensions = entrySum(entry)
+		}
 	}
 	return l.LogStore.StoreLogs(summed)
+}
+
+// isIntact takes the index that entry should have, which its checksum does not cover.
+func isIntact(entry *raft.Log, index uint64) bool {
+	return entry.Index == index && bytes.Equal(entry.Extensions, entrySum(entry))
 }
 
 func entrySum(entry *raft.Log) []byte {

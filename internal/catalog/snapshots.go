@@ -99,7 +99,12 @@ type sink struct {
 func (s *sink) ID() string    { return s.meta.ID }
 func (s *sink) Cancel() error { return nil }
 
+// Close refuses a damaged snapshot from the leader. Raft stores a snapshot before it
+// restores it, so the damage would replace an intact snapshot, under a new checksum.
 func (s *sink) Close() error {
+	if _, err := unsealAs(kindState, s.Bytes()); errors.Is(err, errDamaged) {
+		return fmt.Errorf("snapshot %s: %w", s.meta.ID, err)
+	}
 	s.meta.Size = int64(s.Len())
 	return s.store.save(snapshot{s.meta, s.Bytes()})
 }

@@ -52,15 +52,17 @@ func (s *voteStore) Set(key, value []byte) error {
 type orderedTransport struct {
 	*raft.NetworkTransport
 	follows func(term uint64) bool
+	admit   func(raft.RPC) error
 
 	calls   chan raft.RPC
 	closed  chan struct{}
 	closing sync.Once
 }
 
-// newOrderedTransport takes a function that reports whether Raft is a follower in a term.
-func newOrderedTransport(network *raft.NetworkTransport, follows func(term uint64) bool) *orderedTransport {
-	t := &orderedTransport{NetworkTransport: network, follows: follows, calls: make(chan raft.RPC), closed: make(chan struct{})}
+// newOrderedTransport takes a function that reports whether Raft is a follower in a term,
+// and one whose error keeps a call from Raft.
+func newOrderedTransport(network *raft.NetworkTransport, follows func(term uint64) bool, admit func(raft.RPC) error) *orderedTransport {
+	t := &orderedTransport{NetworkTransport: network, follows: follows, admit: admit, calls: make(chan raft.RPC), closed: make(chan struct{})}
 	go func() {
 		for {
 			select {
@@ -75,6 +77,10 @@ func newOrderedTransport(network *raft.NetworkTransport, follows func(term uint6
 }
 
 func (t *orderedTransport) enqueue(call raft.RPC) {
+	if err := t.admit(call); err != nil {
+		call.Respond(nil, err)
+		return
+	}
 	select {
 	case t.calls <- call:
 	case <-t.closed:

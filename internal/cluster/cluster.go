@@ -86,6 +86,14 @@ func masterName(i int) string {
 // Addr returns the first master's address, which a restart keeps.
 func (c *Cluster) Addr() string { return c.addresses[0] }
 
+// Damaged is closed if the first master, which must be up, stops because its catalog
+// is damaged. Close then returns the cause.
+func (c *Cluster) Damaged() <-chan struct{} {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.masters[Master].Damaged()
+}
+
 // Addrs returns the addresses of all masters.
 func (c *Cluster) Addrs() []string { return slices.Clone(c.addresses) }
 

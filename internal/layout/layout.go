@@ -18,5 +18,8 @@ const Aside = "aside"
 // Catalog is a master's file.
 const Catalog = "catalog.db"
 
+// Damaged is the directory in which a master keeps the catalogs that it has set aside.
+const Damaged = "damaged"
+
 // Headroom is a directory of files that only hold disk space, for a slave or a master.
 const Headroom = "headroom"

@@ -14,7 +14,7 @@ const (
 	// emerge. That is quicker than a refusal and another try.
 	leadWait = 250 * time.Millisecond
 
-	// clientPatience outlasts an election.
+	// clientPatience outlasts an election, and stretches with its timeout.
 	clientPatience = time.Second
 )
 
@@ -49,9 +49,9 @@ func (m *Master) handle(guest *secure.Guest) error {
 func (m *Master) admit(hello wire.Hello, right secure.Right) (admission, wire.Welcome) {
 	switch hello.Role {
 	case wire.RoleClient:
-		return m.admitClient(right)
+		return m.admitClient(hello, right)
 	case wire.RoleSlave:
-		return m.admitSlave()
+		return m.admitSlave(hello)
 	case wire.RoleMaster:
 		if welcome := m.group.Greet(hello); welcome.Err != nil {
 			return admission{}, welcome
@@ -66,26 +66,31 @@ func (m *Master) admit(hello wire.Hello, right secure.Right) (admission, wire.We
 	}
 }
 
-func (m *Master) admitClient(right secure.Right) (admission, wire.Welcome) {
+func (m *Master) admitClient(hello wire.Hello, right secure.Right) (admission, wire.Welcome) {
 	now, leader := m.awaitLeader()
-	welcome := wire.Welcome{Leader: leader}
+	welcome := wire.Welcome{Leader: leader, Cluster: m.group.Cluster()}
 	if absence := m.group.Absence(); absence != "" {
 		welcome.Err = refusal(absence).err()
 	} else if now.why == stopping {
 		welcome.Err = stopping.err()
+	} else if why := m.router.whyStray(hello.Listed); why != "" {
+		welcome.Err = why.err()
 	}
+	backend := &front{router: m.router, patience: m.timeout.Stretch(clientPatience), listed: hello.Listed}
 	return admission{m.clients, func(conn net.Conn) error {
-		return serveClient(conn, &front{m.router, clientPatience}, right, defaultLimits, m.led)
+		return serveClient(conn, backend, right, defaultLimits, m.led)
 	}}, welcome
 }
 
-// admitSlave keeps a second cluster from forming around a master that has lost
-// its disk and was started without its peers.
-func (m *Master) admitSlave() (admission, wire.Welcome) {
+func (m *Master) admitSlave(hello wire.Hello) (admission, wire.Welcome) {
 	e, welcome := m.requireEpoch()
-	if claimant := m.group.Claimant(); e != nil && claimant != "" && !e.formed.Load() {
-		welcome.Err = kv.Errorf(kv.Unavailable, "the master has begun cluster %s at an address of cluster %s; start it with an empty directory and --peers",
-			e.lead.Catalog.Cluster, kv.Printable(claimant))
+	if e == nil {
+		return admission{}, welcome
+	}
+	if why := m.router.whyStray(hello.Listed); why != "" {
+		welcome.Err = why.err()
+	} else if m.mayBeStray(hello.Listed) {
+		welcome.Err = awaitingClaims.err()
 	}
 	return admission{m.nodes, e.serveSlave}, welcome
 }

@@ -15,6 +15,7 @@ import (
 	"github.com/tpckv/tpckv/internal/catalog"
 	"github.com/tpckv/tpckv/internal/secure"
 	"github.com/tpckv/tpckv/internal/tpc"
+	"github.com/tpckv/tpckv/internal/wire"
 	"github.com/tpckv/tpckv/kv"
 )
 
@@ -33,6 +34,16 @@ type Config struct {
 	Settings   catalog.Settings
 	Protocol   tpc.Config
 	Log        *slog.Logger
+
+	ElectionTimeout catalog.ElectionTimeout
+}
+
+// group returns the settings of the master's part in the Raft group.
+func (cfg Config) group(address string) catalog.Config {
+	return catalog.Config{
+		Dir: cfg.Dir, Address: address, Peers: cfg.Peers, Dialer: wire.NodeDialer(cfg.Security),
+		Settings: cfg.Settings, ElectionTimeout: cfg.ElectionTimeout, Log: cfg.Log,
+	}
 }
 
 // Listen binds the address of the master whose directory is dir.

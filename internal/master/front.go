@@ -16,6 +16,8 @@ type front struct {
 	// A client that knows other masters does better to try them, since this one
 	// may be cut off from the rest.
 	patience time.Duration
+
+	listed int // how many masters the client was given, or zero if it has not said
 }
 
 // An errand is a request that this master cannot give to an epoch of its own.
@@ -30,6 +32,11 @@ type errand struct {
 }
 
 func (f *front) Batch(ask func(Requests)) {
+	// The client may have connected before the other cluster first called.
+	if why := f.whyStray(f.listed); why != "" {
+		ask(why)
+		return
+	}
 	if f.offer(ask) {
 		return
 	}

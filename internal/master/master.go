@@ -32,7 +32,8 @@ const (
 	maxPeers    = 64 * catalog.MaxMasters
 
 	// stopGrace is how long Close waits for transactions, and then again for
-	// clients to take their replies.
+	// clients to take their replies. The first wait includes the hand-over, which may
+	// take an election timeout, so it stretches with that.
 	stopGrace = time.Second
 )
 
@@ -46,6 +47,9 @@ type Master struct {
 	clients  quota
 	nodes    quota
 	peers    quota
+	log      *slog.Logger
+	timeout  catalog.ElectionTimeout
+	started  time.Time
 
 	quit    chan struct{}      // tells the leader to finish
 	giveUp  context.CancelFunc // tells it to stop at once
@@ -55,7 +59,7 @@ type Master struct {
 }
 
 // Start opens the data directory and begins to serve. An error that is the
-// Config's fault matches kv.ErrInvalid.
+// Config's fault matches kv.ErrInvalid. For a *catalog.DamageError, see Repair.
 func Start(cfg Config) (*Master, error) {
 	cfg.Listen = cmp.Or(cfg.Listen, address.Default)
 	cfg.Log = cmp.Or(cfg.Log, slog.New(slog.DiscardHandler))
@@ -63,9 +67,7 @@ func Start(cfg Config) (*Master, error) {
 	if err != nil {
 		return nil, err
 	}
-	group, err := catalog.Open(catalog.Config{
-		Dir: cfg.Dir, Address: address, Peers: cfg.Peers, Dialer: wire.NodeDialer(cfg.Security), Settings: cfg.Settings, Log: cfg.Log,
-	})
+	group, err := catalog.Open(cfg.group(address))
 	if err != nil {
 		return nil, errors.Join(err, socket.Close())
 	}
@@ -78,8 +80,12 @@ func Start(cfg Config) (*Master, error) {
 		clients:  make(quota, cmp.Or(cfg.MaxClients, DefaultMaxClients)),
 		nodes:    make(quota, maxNodes),
 		peers:    make(quota, maxPeers),
+		log:      cfg.Log,
+		timeout:  cfg.ElectionTimeout,
+		started:  time.Now(),
 	}
-	m.router = &router{group: group, leader: m.leader}
+	m.leader.solitude.timeout = cfg.ElectionTimeout
+	m.router = &router{group: group, leader: m.leader, timeout: cfg.ElectionTimeout}
 	m.start()
 	return m, nil
 }
@@ -92,25 +98,42 @@ func (m *Master) start() {
 		defer close(m.led)
 		var routing sync.WaitGroup
 		routing.Go(func() { m.router.run(ctx, m.quit) })
+		routing.Go(m.warnIfStray)
 		m.leader.run(ctx, m.quit)
 		routing.Wait()
 	}()
 	m.listener.start(m.handle)
+	go m.stopIfDamaged()
 }
+
+// stopIfDamaged gets a master that can no longer write its catalog out of the way.
+// As a leader it could evict no slave, and yet its heartbeats would prevent an election.
+func (m *Master) stopIfDamaged() {
+	select {
+	case <-m.group.Damaged():
+		m.log.Error("stopping, since the catalog is damaged", "detail", m.group.Damage().Error())
+		_ = m.Close() // the owner's call of Close returns the same error
+	case <-m.quit:
+	}
+}
+
+// Damaged is closed once the master has found its catalog damaged. It then stops
+// by itself, and Close returns a *catalog.DamageError.
+func (m *Master) Damaged() <-chan struct{} { return m.group.Damaged() }
 
 // Addr returns the address on which the master listens.
 func (m *Master) Addr() string { return m.listener.Addr().String() }
 
 // Backend returns what a client protocol's server sits on. While there is no
 // leader, its requests wait for one until their timeouts.
-func (m *Master) Backend() Backend { return &front{m.router, longestTimeout} }
+func (m *Master) Backend() Backend { return &front{router: m.router, patience: longestTimeout} }
 
 // Status returns the cluster's state, as a client would be told it.
 func (m *Master) Status() (kv.Status, error) {
 	var reply wire.Reply
 	failed := make(chan error, 1)
 	m.Backend().Batch(func(r Requests) {
-		r.Manage(wire.Request{Kind: wire.KindStatus, Timeout: clientPatience}, func(got wire.Reply, err error) { reply = got; failed <- err })
+		r.Manage(wire.Request{Kind: wire.KindStatus, Timeout: m.timeout.Stretch(clientPatience)}, func(got wire.Reply, err error) { reply = got; failed <- err })
 	})
 	if err := <-failed; err != nil {
 		return kv.Status{}, err
@@ -120,7 +143,7 @@ func (m *Master) Status() (kv.Status, error) {
 
 // Close stops the master. Transactions that are under way get a moment to
 // finish, so that few end with an unknown outcome, and a leader hands over.
-func (m *Master) Close() error { return m.stop(stopGrace) }
+func (m *Master) Close() error { return m.stop(m.timeout.Stretch(stopGrace)) }
 
 // Crash stops the master as a kill would: nobody is told anything more.
 func (m *Master) Crash() error {
@@ -136,6 +159,9 @@ func (m *Master) stop(grace time.Duration) error {
 		<-m.led
 		m.giveUp()
 		m.stopErr = errors.Join(m.listener.Close(), m.group.Close())
+		if damage := m.group.Damage(); damage != nil {
+			m.stopErr = damage
+		}
 		m.listener.wait(grace)
 	})
 	return m.stopErr

@@ -284,6 +284,42 @@ func TestAMasterStartedAnewWithoutPeersTakesNoSlaves(t *testing.T) {
 	s.set(leader, "still")
 }
 
+// Its slaves were given only its own address, so it cannot have kept them away.
+func TestAStrayMasterWithDataServesOnlyThoseWhoListItAlone(t *testing.T) {
+	t.Parallel()
+	s := newSite(t, 1).start(0)
+	s.settled(0, 1)
+	m := s.masters[0]
+	greet := func(role wire.Role, listed int) error {
+		conn, _, err := wire.Dial(t.Context(), m.Addr(), wire.Hello{Role: role, Listed: listed})
+		if err == nil {
+			conn.Close()
+		}
+		return err
+	}
+	claim := func(cluster string) {
+		from := &wire.Card{Cluster: cluster, Group: "another", Level: uint32(tpc.NewestLevel)}
+		m.group.Greet(wire.Hello{Role: wire.RoleRaft, To: "former", From: from})
+	}
+	connected := &front{router: m.router, patience: time.Minute, listed: 3}
+
+	claim(statusOf(t, m).Cluster) // as a master from before a rebuild does
+	must(t, (<-post(connected, txn(kv.Set("k", nil)))).err)
+
+	claim("living")
+	for what, err := range map[string]error{
+		"a client":           greet(wire.RoleClient, 3),
+		"a slave":            greet(wire.RoleSlave, 3),
+		"a connected client": (<-post(connected, txn(kv.Set("k", nil)))).err,
+	} {
+		if !errors.Is(err, kv.ErrUnavailable) || !strings.Contains(err.Error(), "cluster living") {
+			t.Errorf("%s that lists three masters got %v", what, err)
+		}
+	}
+	must(t, greet(wire.RoleClient, 1))
+	s.set(0, "still")
+}
+
 func TestRebuildingFromTheSlaves(t *testing.T) {
 	t.Parallel()
 	s := newSite(t, 1).start(0)

@@ -200,7 +200,7 @@ func (l *relay) silent() bool {
 		l.heard, l.pinged = time.Now(), true
 		_ = l.out.Send(nil, 0)
 	}
-	return time.Since(l.heard) > relaySilence
+	return time.Since(l.heard) > l.router.timeout.Stretch(relaySilence)
 }
 
 // end runs once nothing more can be written.

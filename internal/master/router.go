@@ -26,8 +26,9 @@ const (
 // A router gets requests to the leader, in the order in which they came: to
 // this master's epoch, through a relay, or first into a queue.
 type router struct {
-	group  *catalog.Group
-	leader *leader
+	group   *catalog.Group
+	leader  *leader
+	timeout catalog.ElectionTimeout
 
 	local    atomic.Pointer[epoch] // is set only once the queue is empty
 	relaying atomic.Bool           // the relay is open

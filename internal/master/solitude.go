@@ -2,7 +2,9 @@ package master
 
 import (
 	"slices"
+	"time"
 
+	"github.com/tpckv/tpckv/internal/catalog"
 	"github.com/tpckv/tpckv/kv"
 )
 
@@ -11,10 +13,13 @@ import (
 // all be down, so it waits twice as long each time.
 type solitude struct {
 	seconds, handovers int
+
+	// timeout lengthens the first wait, since slaves are slow to call on a slow network.
+	timeout catalog.ElectionTimeout
 }
 
 const (
-	firstSolitude = 3 // seconds
+	firstSolitude = 3 * time.Second
 	maxDoublings  = 7
 )
 
@@ -24,14 +29,15 @@ func (s *solitude) tooLong(e *epoch) bool {
 	alone := len(e.sessions) == 0
 	e.mu.Unlock()
 	if !alone || !e.formed.Load() {
-		*s = solitude{}
+		s.seconds, s.handovers = 0, 0
 		return false
 	}
 	s.seconds++
 	heir := func(m kv.MasterStatus) bool { return m.Up && !m.Leader }
-	if s.seconds < firstSolitude<<s.handovers || !slices.ContainsFunc(e.lead.Masters(), heir) {
+	limit := s.timeout.Stretch(firstSolitude) << s.handovers
+	if time.Duration(s.seconds)*time.Second < limit || !slices.ContainsFunc(e.lead.Masters(), heir) {
 		return false
 	}
-	*s = solitude{handovers: min(s.handovers+1, maxDoublings)}
+	s.seconds, s.handovers = 0, min(s.handovers+1, maxDoublings)
 	return true
 }

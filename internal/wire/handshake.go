@@ -66,6 +66,9 @@ type Card struct {
 	Peers []string // its --peers, sorted
 	Index uint64   // how far it has applied the group's log
 	Level uint32   // the newest feature level that its program knows
+
+	// Rejoins is the cluster that it waits to join again, if its catalog was damaged.
+	Rejoins string
 }
 
 func codeCard(c *Codec, card *Card) {
@@ -77,6 +80,22 @@ func codeCard(c *Codec, card *Card) {
 	Slice(c, &card.Peers, String)
 	Uint(c, &card.Index)
 	Uint(c, &card.Level)
+	String(c, &card.Rejoins)
+}
+
+// A Cluster is how a master describes its cluster to a client. A master of the
+// first release leaves it zero.
+type Cluster struct {
+	ID      string
+	Formed  bool     // it has had all its first slaves, and so may have data
+	Masters []string // the members' addresses
+}
+
+func codeCluster(c *Codec, cluster *Cluster) {
+	defer c.End(c.Begin())
+	String(c, &cluster.ID)
+	Bool(c, &cluster.Formed)
+	Slice(c, &cluster.Masters, String)
 }
 
 // Hello is what the side that dialed says first.
@@ -87,6 +106,9 @@ type Hello struct {
 	From *Card  // if a master dials
 	To   string // the id of the master that it means, if it knows
 
+	// Listed is how many masters' addresses a client or a slave was given, if it says.
+	Listed int
+
 	version uint32
 }
 
@@ -96,6 +118,8 @@ type Welcome struct {
 	Leader string    // the leading master's address, if that is another and known
 	Card   *Card     // for a master
 	Level  uint32    // the newest feature level that the master's program knows
+
+	Cluster Cluster // for a client
 }
 
 func codeHello(c *Codec, h *Hello) {
@@ -105,6 +129,7 @@ func codeHello(c *Codec, h *Hello) {
 	String(c, &h.Token)
 	Pointer(c, &h.From, codeCard)
 	String(c, &h.To)
+	Int(c, &h.Listed)
 }
 
 func codeWelcome(c *Codec, w *Welcome) {
@@ -113,12 +138,14 @@ func codeWelcome(c *Codec, w *Welcome) {
 	String(c, &w.Leader)
 	Pointer(c, &w.Card, codeCard)
 	Uint(c, &w.Level)
+	codeCluster(c, &w.Cluster)
 }
 
 // A Dialer connects to masters. The zero value has no token, and uses plain text.
 type Dialer struct {
-	Token string
-	TLS   *tls.Config
+	Token  string
+	TLS    *tls.Config
+	Listed int // for a Hello that has none
 }
 
 // NodeDialer returns the Dialer of a master or a slave.
@@ -140,6 +167,7 @@ func (d Dialer) Dial(ctx context.Context, address string, hello Hello) (net.Conn
 	}
 	plain = socket.Wrap(plain)
 	hello.version, hello.Token = protocolVersion, cmp.Or(hello.Token, d.Token)
+	hello.Listed = cmp.Or(hello.Listed, d.Listed)
 	stop := context.AfterFunc(ctx, func() { plain.Close() })
 	conn, welcome := plain, Welcome{}
 	if d.TLS != nil {
