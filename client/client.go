@@ -40,6 +40,8 @@ const (
 // Options configures a Client. The zero value suits a cluster on this machine.
 type Options struct {
 	// Masters has the masters' addresses, as HOST:PORT or, for port 7400, HOST.
+	// If they answer for different clusters, and it is not clear which is meant, calls
+	// fail with kv.ErrUnavailable.
 	Masters []string
 
 	// Token says who the client is, to a cluster that has tokens. A call that it
@@ -76,6 +78,7 @@ type Client struct {
 	mu      sync.Mutex
 	search  *search           // the one under way, if any
 	leader  string            // an address to try first
+	cluster string            // the id of the cluster in use, once that is certain
 	trouble map[string]string // why each master failed when it was last tried
 }
 

@@ -22,11 +22,16 @@ var (
 // is withdrawn before then has certainly not left.
 type conn struct {
 	address string
+	cluster wire.Cluster // as its master described it when it was dialed
 	socket  *meter
 	writer  *wire.Writer[uint64]
 
 	silent  atomic.Bool // it has said nothing for too long, but may yet
 	retired atomic.Bool // it takes no new calls; written under mu
+
+	// A provisional connection was chosen while most of the listed masters did not
+	// answer, so its cluster may not be theirs.
+	provisional atomic.Bool
 
 	// A superseded connection is to a master that forwards. It is no longer the
 	// current one, but goes on serving its calls and its pins.

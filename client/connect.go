@@ -98,36 +98,56 @@ type dialing struct {
 	address string
 	socket  net.Conn
 	leader  string
+	cluster wire.Cluster
 	err     error
+
+	provisional bool // see conn
 }
 
 func (c *Client) dial(ctx context.Context, address string, timeout time.Duration) dialing {
 	ctx, cancel := context.WithTimeout(ctx, timeout)
 	defer cancel()
-	socket, welcome, err := wire.Dialer{Token: c.opts.Token, TLS: c.opts.TLS}.Dial(ctx, address, wire.Hello{Role: wire.RoleClient})
-	return dialing{address, socket, welcome.Leader, err}
+	socket, welcome, err := wire.Dialer{Token: c.opts.Token, TLS: c.opts.TLS}.Dial(ctx, address, wire.Hello{Role: wire.RoleClient, Listed: len(c.opts.Masters)})
+	return dialing{address: address, socket: socket, leader: welcome.Leader, cluster: welcome.Cluster, err: err}
 }
 
 // headStart is how long an address is tried alone before the next joins in.
 func (c *Client) headStart() time.Duration { return c.opts.Silence / 10 }
 
-// find makes the first master that answers the current one. If none does, it
-// returns an error only if there is no point in trying again at once.
+// find makes the first master that answers the current one, unless it is of another
+// cluster than the rest. If there is none to use, it returns
+// an error only if there is no point in trying again at once.
 func (c *Client) find(addresses []string) error {
 	winner, failures, tried := c.race(addresses)
 	c.noteTrouble(failures)
 	if winner.socket == nil {
 		return c.giveUp(failures)
 	}
+	winner, err := c.settle(winner)
+	if winner.socket == nil {
+		return err
+	}
 	// Any master serves, but the leader does so with one hop less.
 	if winner.leader != "" && !slices.Contains(tried, winner.leader) {
-		if direct := c.dial(c.life, winner.leader, c.headStart()); direct.err == nil {
-			winner.socket.Close()
-			winner = direct
-		}
+		winner = c.preferLeader(winner)
 	}
 	c.adopt(winner)
 	return nil
+}
+
+// preferLeader returns a connection to the leader that follower names, or else follower.
+func (c *Client) preferLeader(follower dialing) dialing {
+	direct := c.dial(c.life, follower.leader, c.headStart())
+	if direct.err != nil {
+		return follower
+	}
+	if !isPeer(follower.cluster, direct) {
+		direct.socket.Close()
+		return follower
+	}
+	follower.socket.Close()
+	direct.provisional = follower.provisional
+	return direct
 }
 
 // race dials the addresses in turn, each when the one before it has failed or
@@ -208,6 +228,9 @@ func (c *Client) adopt(d dialing) {
 // install makes d the current connection. The caller holds mu.
 func (c *Client) install(d dialing) {
 	cn := newConn(d.address, d.socket)
+	cn.cluster = d.cluster
+	cn.provisional.Store(d.provisional)
+	c.remember(cn)
 	cn.hint(d.leader)
 	c.current.Store(cn)
 	delete(c.trouble, d.address)

@@ -47,16 +47,22 @@ func (c *Client) moveToSuccessor(cn *conn, signs uint64) {
 }
 
 // replace puts d in the place of the current connection old, if d is to another
-// master that follows nobody, and release agrees to let go of old.
+// master of its cluster that follows nobody, and release agrees to let go of old.
 func (c *Client) replace(old *conn, d dialing, release func() bool) {
 	if d.err != nil {
 		return
 	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if d.address != old.address && d.leader == "" && c.current.Load() == old && release() {
-		c.install(d)
-	} else {
+	suits := d.address != old.address && d.leader == "" && isPeer(old.cluster, d)
+	if !suits || c.current.Load() != old {
 		d.socket.Close()
+		return
 	}
+	if released := release(); !released {
+		d.socket.Close()
+		return
+	}
+	d.provisional = old.provisional.Load()
+	c.install(d)
 }

@@ -62,6 +62,10 @@ func (g *guard) tick() {
 	case cn.superseded.Load() && time.Since(g.lastHeard) > pinLifetime:
 		cn.retire()
 	}
+	// This is half a round away from the move to the leader, since only one scout runs at a time.
+	if g.ticks%ticksOfSilence == ticksOfSilence/2 && cn.provisional.Load() {
+		g.c.scout(cn, func() { g.c.reconsider(cn) })
+	}
 	if g.ticks%ticksOfSilence == 0 {
 		if leader := cn.leader.Swap(nil); leader != nil {
 			g.c.scout(cn, func() { g.c.moveToLeader(cn, *leader) })
