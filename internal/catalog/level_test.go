@@ -54,7 +54,7 @@ func (l leading) awaitLevelOf(t *testing.T, s *seat, want tpc.ServerLevel) {
 
 func TestTheLeaderKnowsTheLevelsOfMastersThatAreUp(t *testing.T) {
 	t.Parallel()
-	seats := newSeats(t, 3)
+	seats := newSteadySeats(t, 3)
 	open(t, seats...)
 	l, _, others := elect(t, seats...)
 	for _, s := range seats {
@@ -71,7 +71,7 @@ func TestTheLeaderKnowsTheLevelsOfMastersThatAreUp(t *testing.T) {
 // back while the raise was being written.
 func TestAnOldMasterIsCutOffByTheRaise(t *testing.T) {
 	t.Parallel()
-	seats := newSeats(t, 3)
+	seats := newSteadySeats(t, 3)
 	open(t, seats...)
 	l, leader, others := elect(t, seats...)
 	l.awaitVoters(t, seats...)
@@ -108,7 +108,7 @@ func TestAnOldMasterIsCutOffByTheRaise(t *testing.T) {
 
 func TestAnEmptyOldMasterIsNotAdmitted(t *testing.T) {
 	t.Parallel()
-	seats := newSeats(t, 3)
+	seats := newSteadySeats(t, 3)
 	open(t, seats...)
 	l, _, others := elect(t, seats...)
 	must(t, l.Replace(t.Context(), raised(l.Catalog, tpc.NewestLevel)))

@@ -72,6 +72,17 @@ func newSeats(t *testing.T, n int) (seats []*seat) {
 	return seats
 }
 
+// newSteadySeats is for a test that needs its first leader to stay. On a busy machine
+// the whole test can stand still for longer than the default election timeout. The
+// leader then finds that it has not heard from a majority in time, and steps down.
+func newSteadySeats(t *testing.T, n int) []*seat {
+	seats := newSeats(t, n)
+	for _, s := range seats {
+		s.cfg.ElectionTimeout = ElectionTimeout(MaxElectionTimeout)
+	}
+	return seats
+}
+
 func (s *seat) serve(conn net.Conn) {
 	defer conn.Close()
 	g := s.group.Load()
