@@ -134,11 +134,18 @@ func drainOf(status kv.Status, member string) (drain Drain, present bool) {
 // left, and goes on from an older copy of it, or from nothing. It returns how many
 // such partitions there were.
 //
-// Acknowledged writes may be lost for good. Status shows beforehand which
-// partitions have no Copies, and which slaves they wait for.
+// Acknowledged writes may be lost for good. PlanLoss shows beforehand which
+// copies would be chosen.
 func (c *Client) AcceptLoss(ctx context.Context) (partitions int, err error) {
 	reply, _, err := c.ask(ctx, &wire.Request{Kind: wire.KindAcceptLoss})
 	return reply.Partitions, err
+}
+
+// PlanLoss returns the copies that AcceptLoss would go on from, and changes nothing.
+// A master of the first release answers with kv.ErrInvalid.
+func (c *Client) PlanLoss(ctx context.Context) ([]kv.LossChoice, error) {
+	reply, _, err := c.ask(ctx, &wire.Request{Kind: wire.KindPlanLoss})
+	return reply.Choices, err
 }
 
 // RaiseVersions makes every version that the cluster gives from now on greater

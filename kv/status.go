@@ -81,6 +81,24 @@ type PartitionStatus struct {
 	Writable bool     `json:"writable"`
 }
 
+// A LossChoice says which copy some partitions go on from, once the loss of their
+// in-sync replicas is accepted.
+type LossChoice struct {
+	Partitions []int      `json:"partitions"`
+	Chosen     CopyStatus `json:"chosen"`
+
+	// Others are the remaining copies, the best first. Their slaves set aside the keys
+	// that differ, and then copy the chosen one.
+	Others []CopyStatus `json:"others"`
+}
+
+// CopyStatus describes one slave's copy of some partitions.
+type CopyStatus struct {
+	Slave   string  `json:"slave"`
+	Through Version `json:"through"` // it has every write up to this version; 0 if none is known
+	State   string  `json:"state"`   // the same in words, with what else was weighed
+}
+
 // A Verification is the result of comparing all replicas at one read point.
 type Verification struct {
 	Version Version `json:"version"`

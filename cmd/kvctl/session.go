@@ -35,6 +35,10 @@ func withSession(run func(*session) error) cli.ActionFunc {
 		}
 		defer s.client.Close()
 		err = run(s)
+		if code := kv.CodeOf(err); s.requestID != "" && (code == kv.Unavailable || code == kv.Full) {
+			// The master reports a repeat if it can read the id. Here it may not have been able to.
+			err = fmt.Errorf("%w\nthis call applied nothing, but an earlier one with the same --request-id may have; repeat it with that id to find out", err)
+		}
 		switch printErr := s.out.Flush(); {
 		case err != nil || printErr == nil:
 			return err

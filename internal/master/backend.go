@@ -27,8 +27,8 @@ type Requests interface {
 	Unpin(pin tpc.PinID)
 
 	// Manage takes an operator's request: of wire.KindStatus, KindVerify,
-	// KindRemoveMember, KindAddMaster, KindAcceptLoss or KindRaise. It also takes
-	// KindWatch.
+	// KindRemoveMember, KindAddMaster, KindAcceptLoss, KindPlanLoss or KindRaise. It
+	// also takes KindWatch.
 	Manage(r wire.Request, done func(wire.Reply, error))
 
 	// Leading may be called from a done. If it is false, kv.Unavailable speaks
@@ -55,7 +55,8 @@ func perform(r Requests, request *wire.Request, done func(wire.Reply, error)) {
 	case wire.KindUnpin:
 		r.Unpin(pin)
 		done(wire.Reply{}, nil)
-	case wire.KindStatus, wire.KindVerify, wire.KindRemoveMember, wire.KindAddMaster, wire.KindAcceptLoss, wire.KindRaise, wire.KindWatch:
+	case wire.KindStatus, wire.KindVerify, wire.KindRemoveMember, wire.KindAddMaster, wire.KindAcceptLoss, wire.KindPlanLoss,
+		wire.KindRaise, wire.KindWatch:
 		r.Manage(*request, done)
 	default:
 		done(wire.Reply{}, kv.Errorf(kv.Invalid, "the master knows no request of kind %d; it may be older than the client", request.Kind))

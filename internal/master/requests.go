@@ -42,6 +42,8 @@ func (e *epoch) Manage(r wire.Request, done func(wire.Reply, error)) {
 		})
 	case wire.KindAcceptLoss:
 		e.acceptLoss(done)
+	case wire.KindPlanLoss:
+		e.PlanLoss(func(choices []kv.LossChoice, err error) { done(wire.Reply{Choices: choices}, err) })
 	case wire.KindWatch:
 		e.watch(r, done)
 	case wire.KindAddMaster:

@@ -17,7 +17,7 @@ func rightFor(request *wire.Request) secure.Right {
 		return secure.Write
 	case wire.KindRaise:
 		return secure.Write
-	case wire.KindList, wire.KindPin, wire.KindUnpin, wire.KindStatus, wire.KindPing, wire.KindVerify, wire.KindWatch:
+	case wire.KindList, wire.KindPin, wire.KindUnpin, wire.KindStatus, wire.KindPing, wire.KindVerify, wire.KindWatch, wire.KindPlanLoss:
 		return secure.Read
 	default:
 		return secure.Cluster

@@ -93,10 +93,14 @@ func (e *epoch) present(timeout time.Duration) (kv.Version, error) {
 // acceptLoss also ends every watch, since keys change without a commit.
 func (e *epoch) acceptLoss(done func(wire.Reply, error)) {
 	before := e.Status().Version // no listing can be made while a partition is lost
-	e.AcceptLoss(func(partitions int, err error) {
+	e.AcceptLoss(func(choices []kv.LossChoice, err error) {
+		partitions := 0
+		for _, choice := range choices {
+			partitions += len(choice.Partitions)
+		}
 		if err == nil && partitions > 0 {
 			e.feed.Break(before)
 		}
-		done(wire.Reply{Partitions: partitions}, err)
+		done(wire.Reply{Partitions: partitions, Choices: choices}, err)
 	})
 }

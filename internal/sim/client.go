@@ -18,6 +18,7 @@ type workload struct {
 	bulky   bool          // many of their values are large
 	busy    int           // clients that have not stopped
 	serial  int           // makes values and ids unique
+	commits int
 }
 
 const callTimeout = 3 * silence
@@ -49,7 +50,7 @@ func (w *world) think() {
 			m = pick(w, w.masters)
 		}
 		if w.lull {
-			w.sendRead(m)
+			pick(w, []func(*master){w.sendRead, w.sendRead, w.sendRead, w.sendUnpinnedListing, w.sendPinnedRead})(m)
 		} else {
 			w.load.requests.Pick(w.rng)(w, m)
 		}
@@ -67,6 +68,42 @@ func (w *world) sendListing(m *master) {
 	w.list(m, &call{limit: 1 + w.rng.IntN(2*w.shape.keys)}, w.think)
 }
 
+// sendUnpinnedListing reads all keys in one page.
+func (w *world) sendUnpinnedListing(m *master) {
+	c := &call{namesOnly: w.chance(0.3)}
+	w.begin(m, c, w.think, func() {
+		m.List(kv.Range{Values: !c.namesOnly}, 0, callTimeout, func(p kv.Page, err error) {
+			c.entries, c.outcome.Version = p.Entries, p.Version
+			c.end(err)
+		})
+	})
+}
+
+// sendPinnedRead pins one key or all, and reads a little later.
+func (w *world) sendPinnedRead(m *master) {
+	ops, key := w.randomRead(), ""
+	if w.chance(0.5) {
+		ops, key = ops[:1], ops[0].Key
+	}
+	c := w.newCall(ops)
+	read := func(pin tpc.PinID) {
+		m.Submit(tpc.Request{Txn: kv.Txn{Ops: c.ops}, Timeout: callTimeout, Pin: pin}, func(outcome kv.Outcome, err error) {
+			c.outcome = outcome
+			c.end(err)
+			m.after(0, func() { m.Unpin(pin) })
+		})
+	}
+	w.begin(m, c, w.think, func() {
+		m.Pin(key, callTimeout, func(pin tpc.PinID, _ kv.Version, err error) {
+			if err != nil {
+				c.end(err)
+				return
+			}
+			m.after(w.between(0, 60*time.Millisecond), func() { m.input(func() { read(pin) }) })
+		})
+	})
+}
+
 func (w *world) unique() int {
 	w.serial++
 	return w.serial
@@ -75,7 +112,7 @@ func (w *world) unique() int {
 // submit sends c to m, and calls then when it has ended, one way or another.
 func (w *world) submit(m *master, c *call, then func()) *call {
 	w.begin(m, c, then, func() {
-		request := tpc.Request{Txn: kv.Txn{Ops: c.ops, RequestID: c.requestID}, Timeout: callTimeout, Stream: c.stream}
+		request := tpc.Request{Txn: kv.Txn{Ops: c.ops, RequestID: c.requestID, Trace: w.chance(0.03)}, Timeout: callTimeout, Stream: c.stream}
 		m.Submit(request, func(outcome kv.Outcome, err error) {
 			c.outcome = outcome
 			c.end(err)

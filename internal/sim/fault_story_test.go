@@ -87,11 +87,6 @@ func TestACommitThatASlaveLacksIsNoRepeat(t *testing.T) {
 	})
 }
 
-func is[M tpc.Message](m tpc.Message) bool {
-	_, ok := m.(M)
-	return ok
-}
-
 func TestAPausedMasterWakesAfterItsSuccessorHasWritten(t *testing.T) {
 	cluster := everywhere(2, 2)
 	cluster.cacheSize = 1 << 20

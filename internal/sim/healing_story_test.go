@@ -269,9 +269,12 @@ func TestAKeyOnWhichReplicasDisagreeHoldsUpNoOther(t *testing.T) {
 func (s *story) acceptLoss() int {
 	m, accepted := s.leader(), -1
 	m.input(func() {
-		m.AcceptLoss(func(partitions int, err error) {
+		m.AcceptLoss(func(choices []kv.LossChoice, err error) {
 			s.must(err)
-			accepted = partitions
+			accepted = 0
+			for _, choice := range choices {
+				accepted += len(choice.Partitions)
+			}
 		})
 	})
 	s.until(callTimeout, func() bool { return accepted >= 0 })

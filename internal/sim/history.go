@@ -1,6 +1,7 @@
 package sim
 
 import (
+	"cmp"
 	"slices"
 
 	"github.com/tpckv/tpckv/internal/tpc"
@@ -17,11 +18,16 @@ type history struct {
 	tries    map[kv.Version]*try
 	batches  map[kv.Version]tpc.PartitionSet
 	outcomes map[kv.Version]tpc.Outcome // by batch
+
+	recordedIn map[kv.Version]uint64 // the index of the first catalog with a batch's verdict
+	firstLoss  [tpc.MaxPartitions]kv.Version
+	losses     []acceptedLoss
+	replaced   []replacedValue
 }
 
 func newHistory() history {
 	return history{
-		tagged: []*call{nil}, lastSeen: map[string]kv.Version{},
+		tagged: []*call{nil}, lastSeen: map[string]kv.Version{}, recordedIn: map[kv.Version]uint64{},
 		tries: map[kv.Version]*try{}, batches: map[kv.Version]tpc.PartitionSet{}, outcomes: map[kv.Version]tpc.Outcome{},
 	}
 }
@@ -34,6 +40,7 @@ type call struct {
 	requestID string
 	stream    uint64
 	limit     int
+	namesOnly bool
 	then      func()
 
 	began, ended int // moments
@@ -148,8 +155,38 @@ func (w *world) observeRequest(m *master, r *tpc.VoteRequest) {
 
 func (w *world) decided(o tpc.Outcome) {
 	earlier, known := w.history.outcomes[o.Batch]
-	if known && (earlier.Void != o.Void || !slices.Equal(earlier.Aborted, o.Aborted)) {
+	w.history.outcomes[o.Batch] = o
+	partitions := w.history.batches[o.Batch]
+	switch {
+	case !known || earlier.Void == o.Void && slices.Equal(earlier.Aborted, o.Aborted):
+	case w.excused != "" || partitions&^w.lost == 0:
+	case partitions&w.lost != 0 && !earlier.Void && !o.Void:
+		w.excuse("a vote of no on batch %d was lost with its partition", o.Batch)
+	default:
 		w.fail("batch %d has two outcomes: %+v and %+v", o.Batch, earlier, o)
 	}
-	w.history.outcomes[o.Batch] = o
+}
+
+func (h *history) noteCatalog(cat *tpc.Catalog) {
+	for _, v := range cat.Verdicts {
+		if _, known := h.outcomes[v.Batch]; !known {
+			h.recordedIn[v.Batch] = cat.Index
+		}
+	}
+	for _, loss := range cat.Losses {
+		for p := range loss.Partitions.All() {
+			h.firstLoss[p] = cmp.Or(h.firstLoss[p], loss.ID)
+		}
+	}
+}
+
+// forgetVerdictsAfter takes back the verdicts that only catalogs later than the one
+// with this index had. Nobody may have been told anything that depends on them.
+func (h *history) forgetVerdictsAfter(index uint64) {
+	for batch, recorded := range h.recordedIn {
+		if recorded > index {
+			delete(h.outcomes, batch)
+			delete(h.recordedIn, batch)
+		}
+	}
 }

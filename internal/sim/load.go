@@ -30,7 +30,9 @@ func plainLoad(keys int) (l load) {
 	l.requests.Add(7, (*world).pipeline)
 	l.requests.Add(7, (*world).sendWithID)
 	l.requests.Add(5, (*world).upload)
-	l.requests.Add(6, (*world).sendListing)
+	l.requests.Add(4, (*world).sendListing)
+	l.requests.Add(4, (*world).sendUnpinnedListing)
+	l.requests.Add(4, (*world).sendPinnedRead)
 
 	l.ops.Add(3, (*world).randomSet)
 	l.ops.Add(1, (*world).deleteOp)

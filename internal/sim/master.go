@@ -16,7 +16,8 @@ type master struct {
 	name     string
 	recorded *tpc.Catalog
 	conns    []*conn
-	calls    []*call // submitted, in case it dies
+	calls    []*call                 // submitted, in case it dies
+	reports  map[string]*heardReport // by store
 	lastTick time.Duration
 	skew     time.Duration
 
@@ -28,10 +29,15 @@ var dawn = time.Date(2030, 1, 1, 0, 0, 0, 0, time.UTC)
 
 // elect raises the epoch for a new master. The old ones are not told.
 func (w *world) elect() {
+	if w.mastersLost {
+		return
+	}
 	w.catalog = w.catalog.Raised(0)
+	config := w.shape.config()
+	config.Random = w.rng.Uint64()
 	m := &master{
-		process: process{w: w}, Coordinator: tpc.NewCoordinator(w.catalog, w.shape.config()),
-		name: fmt.Sprintf("m%d", w.catalog.Epoch), recorded: w.catalog, lastTick: w.now,
+		process: process{w: w}, Coordinator: tpc.NewCoordinator(w.catalog, config),
+		name: fmt.Sprintf("m%d", w.catalog.Epoch), recorded: w.catalog, lastTick: w.now, reports: map[string]*heardReport{},
 	}
 	w.masters = append(slices.DeleteFunc(w.masters, func(m *master) bool { return m.dead }), m)
 	w.logf("%s leads", m.name)
@@ -87,6 +93,8 @@ func (m *master) flush() {
 	w := m.w
 	m.flushPlanned = false
 	out := m.Flush(dawn.Add(w.now + m.skew))
+	w.must(m.Check())
+	w.commits += len(out.Commits)
 	for _, e := range out.Events {
 		m.notice(e)
 	}
@@ -94,7 +102,8 @@ func (m *master) flush() {
 		m.send(o)
 	}
 	if next := out.Catalog; next != nil {
-		m.askCatalog(func() bool { return w.record(next) }, func() {
+		w.noteLoss(m, next)
+		m.askCatalog(func() bool { return w.record(m, next) }, func() {
 			if copies(next) > copies(m.recorded) {
 				w.tempt()
 			}
@@ -124,7 +133,9 @@ func (m *master) notice(e tpc.Event) {
 	switch {
 	case w.narrator != nil:
 		w.narrator.noticed(m, e)
-	case e.What == "replicas disagree", strings.Contains(e.Detail, "makes no sense"):
+	case strings.Contains(e.Detail, "lost an outcome"), e.What == "slave lost data" && !strings.HasSuffix(e.Detail, "which stands"):
+		w.checkAccusation(e)
+	case e.What == "replicas disagree" && w.excused == "", strings.Contains(e.Detail, "makes no sense"):
 		// The master copes with these, but no fault here should cause them.
 		w.fail("%s: %s %s: %s", m.name, e.What, e.Slave, e.Detail)
 	}
@@ -170,7 +181,7 @@ func (m *master) askCatalog(ask func() bool, succeeded func()) {
 	})
 }
 
-func (w *world) record(next *tpc.Catalog) bool {
+func (w *world) record(m *master, next *tpc.Catalog) bool {
 	if !w.catalog.Accepts(next) {
 		return false
 	}
@@ -178,6 +189,8 @@ func (w *world) record(next *tpc.Catalog) bool {
 		w.narrator.recorded(w.catalog, next)
 	}
 	w.checkRaise(next)
+	w.auditCatalog(m, w.catalog, next)
+	w.history.noteCatalog(next)
 	w.catalog = next
 	w.logf("catalog: in sync %v, verdicts %v", next.InSync, next.Verdicts)
 	for _, v := range next.Verdicts {
@@ -189,6 +202,11 @@ func (w *world) record(next *tpc.Catalog) bool {
 func (m *master) onHello(c *conn, hello *tpc.Hello) {
 	m.conns = append(m.conns, c)
 	m.input(func() { m.Connect(c.session, hello) })
+}
+
+func (m *master) onFrame(c *conn, f tpc.Frame) {
+	m.hear(c, f)
+	m.input(func() { m.Receive(c.session, f) })
 }
 
 func (m *master) onClosed(c *conn) {

@@ -27,6 +27,9 @@ type mutant struct {
 // pattern is relative to package tpc.
 type edit struct{ file, old, new string }
 
+// withoutInvariant lets a mutant get far enough to do its harm.
+func withoutInvariant(file, check string) edit { return edit{file, "mustHold(" + check + ")", ""} }
+
 var mutants = []mutant{
 	{"no fence", []edit{
 		{"participant.go", "case cat.Epoch < old.Epoch:", "case false:"},
@@ -35,17 +38,18 @@ var mutants = []mutant{
 	}},
 	{"no record of a timeout", []edit{
 		{"void.go", "a.decide(b.voidVerdict())", "if b.voted() { a.decide(b.voidVerdict()) }"},
+		withoutInvariant("settle.go", "c.checkVerdict(s)"),
 	}},
 	{"no record of a split vote", []edit{
 		{"void.go", "a.decide(b.voidVerdict())", "if !b.voted() { a.decide(b.voidVerdict()) }"},
+		withoutInvariant("settle.go", "c.checkVerdict(s)"),
 	}},
 	{"no eviction of the silent", []edit{
 		{"amend.go", "c.queue.needsEviction || len(c.doubts.batches) > 0", "c.queue.needsEviction"},
-		{"doubt.go", "if !allReported(c.replicas(a.Catalog, p)) {", "if !allReported(c.replicas(a.Catalog, p)) && !c.evictable.Has(p) {"},
-		{"doubt.go", "!holds(m) && !d.mayBeLostBy(m, p)", "!holds(m) && m.first != nil && !d.mayBeLostBy(m, p)"},
-		{"doubt.go", "	passed := ", "	replicas = slices.DeleteFunc(replicas, func(m *member) bool { return m.first == nil })\n	passed := "},
-		// A slave also owns up to lacking a batch that it is told to commit.
-		{"settle.go", "case ack.Missing:", "case false:"},
+		{"verdict.go", "silent != 0 && !c.blocksNeededCopy(a, d)", "silent&^c.evictable != 0"},
+		// A slave is also checked against the verdicts when it returns, and owns up to
+		// lacking a batch that it is told to commit.
+		{"evidence.go", "	if s.Void {\n		return 0", "	if true {\n		return 0"},
 	}},
 	{"forgetting before all ACKs", []edit{
 		{"settle.go", "	for _, t := range s.traced {\n		if s.batch", "	m.link.send(&Forget{Batch: s.Batch}, 0)\n	for _, t := range s.traced {\n		if s.batch"},
@@ -67,6 +71,71 @@ var mutants = []mutant{
 	}},
 	{"no cutoff", []edit{
 		{"catalog.go", "return batch.Epoch() < x.Epoch && !slices.Contains(x.Spared, batch)", "return false"},
+	}},
+
+	// Recovery.
+	{"voiding what one slave has silently lost", []edit{
+		{"verdict.go", "return holders >= 2 || !", "return holders >= 9 || !"},
+	}},
+	{"voiding what an unsure slave lacks", []edit{
+		{"verdict.go", " && !m.first.gaps.at(d.id).Unsure }", " }"},
+	}},
+	{"no note of a void batch", []edit{
+		{"participant.go", "err = p.noteVoid(o.Batch)", ""},
+	}},
+	{"a gap that later writes close", []edit{
+		{"gap.go", "gaps(p.state.Gaps).with(Gap{", "gaps(nil).with(Gap{"},
+	}},
+	{"trusting one unsure slave", []edit{
+		{"member.go", "(sure > 0 || reported > 1)", "sure+reported > 0"},
+	}},
+	{"evicting the only holder", []edit{
+		{"amend.go", " || c.hangsOnAbsent(a.Catalog, p)", ""},
+	}},
+	{"ignoring the vote of a slave that was then evicted", []edit{
+		{"doubt.go", "if sum, held := digestOf(r.Digests, p); held {", "if sum, held := digestOf(r.Digests, p); held && r.by.up {"},
+	}},
+	{"logging behind a refused batch", []edit{
+		{"vote.go", "	if p.refused != 0 {", "	if false {"},
+	}},
+	{"telling an evicted slave to commit its own results", []edit{
+		{"recover.go", "case s != nil && s.batch == nil && !counts:", "case false:"},
+	}},
+	{"a doubt that waits for a copy", []edit{
+		{"verdict.go", "silent != 0 && !c.blocksNeededCopy(a, d)", "silent != 0"},
+	}},
+	{"no check of a slave that was silent at the verdict", []edit{
+		{"evidence.go", "			c.checkDecided(m, t)\n", ""},
+	}},
+	{"an unpinned listing that ignores doubts", []edit{
+		{"list.go", "r.pin == 0 && len(c.doubts.batches) > 0", "false"},
+	}},
+	{"a refusal before any slave has the verdict", []edit{
+		{"refusal.go", "if s == nil || s.acked ||", "if true || s.acked ||"},
+	}},
+
+	// Catch-up, losses and membership.
+	{"keeping a backlog that began after a discarded batch", []edit{
+		{"recover.go", "b != nil && r.Batch < b.since", "b != nil && false"},
+	}},
+	{"a marker in place of an intact value", []edit{
+		{"copy.go", "p.protectIntact(m.Pieces)", "m.Pieces, error(nil)"},
+	}},
+	{"choosing a copy by its high-water mark", []edit{
+		{"loss.go", "cmp.Compare(b.through, a.through),", ""},
+		{"loss.go", "trueFirst(!a.mixed, !b.mixed),", ""},
+	}},
+	{"erasing the copies that were not chosen", []edit{
+		{"participant.go", "p.noteLosses(lost)", ""},
+	}},
+	{"a loss that undoes a write in a sound partition", []edit{
+		{"verdict.go", "	if cat.lostAfter(d.id).Has(p) {", "	if false {"},
+	}},
+	{"disowning a slave that was replaced", []edit{
+		{"admit.go", ` && !cat.wasReplaced(h.Store)`, ""},
+	}},
+	{"keeping the name from a slave that is back", []edit{
+		{"amend.go", "	c.restoreReplaced(a)\n", ""},
 	}},
 }
 

@@ -20,12 +20,13 @@ type network struct {
 
 // A conn is one session between a slave and a master.
 type conn struct {
-	session  tpc.Session
-	master   *master
-	slave    *slave
-	store    string   // the id of the slave's data, when it dialled
-	life     *process // the slave's, when it dialled
-	up, down pipe
+	session   tpc.Session
+	master    *master
+	slave     *slave
+	store     string   // the id of the slave's data, when it dialled
+	life      *process // the slave's, when it dialled
+	dialledAt int      // a moment
+	up, down  pipe
 }
 
 // A pipe is one direction of a conn.

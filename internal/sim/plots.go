@@ -1,6 +1,11 @@
 package sim
 
-import "time"
+import (
+	"slices"
+	"time"
+
+	"github.com/tpckv/tpckv/internal/tpc"
+)
 
 // Some safeguards are needed only after several mishaps in a row, which single
 // faults at random would take many thousands of seeds to line up. These faults
@@ -14,6 +19,11 @@ var plots = []fault{
 		s.stop(s.disk.PowerCut, takeover)
 		w.pass(2 * d)
 	}},
+	{"one machine after another", func(w *world, s *slave, d time.Duration) { w.rollingOutage(s, d) }},
+	{"damage behind a slave's back", func(w *world, s *slave, d time.Duration) { w.damageWhileDown(s, d) }},
+	{"dissent", func(w *world, s *slave, d time.Duration) { w.dissent(s, d) }},
+	{"disaster", func(w *world, s *slave, d time.Duration) { w.disaster(s, d) }},
+	{"void and forgotten", func(w *world, s *slave, d time.Duration) { w.loseVoidOutcome(s, d) }},
 }
 
 func (w *world) blackout(d time.Duration) {
@@ -85,6 +95,99 @@ func (w *world) relapse() {
 		w.pass(w.between(silence/3, silence/2))
 	}
 	w.lure, w.lull = nil, false
+}
+
+// rollingOutage has one slave miss some writes. Then the master and another slave
+// fail for long with a batch in doubt, and the first returns.
+func (w *world) rollingOutage(first *slave, d time.Duration) {
+	first.stop(first.disk.Kill, silence+d)
+	w.pass(silence)
+	w.until(d, func() bool { return w.victim().syncing })
+	w.pass(w.between(0, 6*time.Millisecond))
+	w.leader().crash()
+	if second := w.victim(); second != first {
+		second.switchOff()
+	}
+}
+
+// damageWhileDown has s miss a few writes, while values go bad on all the others.
+func (w *world) damageWhileDown(s *slave, d time.Duration) {
+	s.stop(s.disk.Kill, takeover+d)
+	w.awaitVotes()
+	w.while(&w.lull, longestFault)
+	w.pass(2 * tick)
+	w.damageEverywhere()
+	if other := w.victim(); other != s && w.chance(0.7) && w.mayDestroy(other) {
+		other.wipe()
+	}
+	w.pass(takeover)
+	w.leader().crash()
+}
+
+// dissent has the master die just as a full slave has voted unlike the others. That
+// slave is away for about as long as the next master waits.
+func (w *world) dissent(s *slave, d time.Duration) {
+	w.cramp(s, longestFault/2+d)
+	noes := s.fullVotes
+	if !w.until(longestFault/2, func() bool { return s.fullVotes > noes }) {
+		return
+	}
+	w.pass(w.between(0, time.Millisecond))
+	w.leader().crash()
+	if w.chance(0.3) { // it logs no more than a refusal, or reports and then goes
+		w.after(w.between(0, silence), func() { s.stop(s.disk.Kill, takeover) })
+		return
+	}
+	s.stop(s.disk.Kill, w.between(grace, takeover))
+	for _, other := range w.slaves {
+		if other != s && w.chance(0.5) { // so that it does not ACK at once
+			w.after(w.between(grace, takeover)-tick, func() { w.while(&other.hung, silence) })
+		}
+	}
+}
+
+// disaster leaves slaves with copies of all ages, destroys the in-sync ones of some
+// partition, and accepts the loss.
+func (w *world) disaster(stale *slave, d time.Duration) {
+	stale.switchOff()
+	w.pass(w.between(0, silence))
+	if other := w.victim(); w.chance(0.6) && w.mayDestroy(other) && other != stale {
+		other.wipe()
+		w.until(3*silence, func() bool { return other.copying != 0 })
+		w.pass(w.between(0, tick))
+	}
+	w.awaitVotes()
+	if w.chance(0.7) {
+		w.leader().crash()
+	}
+	stores := inSyncStores(w.catalog, tpc.Partition(w.rng.IntN(w.shape.partitions)))
+	for _, s := range w.slaves {
+		switch {
+		case s == stale || !slices.Contains(stores, s.store):
+		case w.chance(0.5):
+			s.vanish()
+		default:
+			s.switchOff()
+		}
+	}
+	stale.switchOn()
+	w.pass(takeover + d/4)
+	w.askToAcceptLoss()
+}
+
+// loseVoidOutcome has a batch that one slave never got found void. When that verdict
+// has left the catalog, another slave loses the outcome, and the first cuts its log.
+func (w *world) loseVoidOutcome(lacking *slave, d time.Duration) {
+	w.strand(lacking)
+	lacking.breakConnection()
+	holder := w.victim()
+	old := holder.snapshot()
+	w.pass(takeover)
+	w.leader().crash()
+	if holder != lacking {
+		w.rollBack(holder, old, false)
+		lacking.stop(lacking.tearTail, w.between(0, d))
+	}
 }
 
 func (s *slave) breakConnection() {

@@ -45,7 +45,9 @@ func (r *replay) checkRealTime() {
 		}
 	}
 	for _, key := range r.load.keys {
-		r.linkConflicts(g, key)
+		if r.known(key) {
+			r.linkConflicts(g, key)
+		}
 	}
 	if i := g.firstStuck(); i >= 0 {
 		r.fail("no serial order agrees with real time, from %+v on", r.steps[i])

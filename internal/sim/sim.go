@@ -3,8 +3,9 @@
 // network and a fake clock. Only Raft is replaced, by what it promises: one
 // catalog, which refuses stale epochs and whose writes may fail either way.
 //
-// A run breaks things at random under load, heals them, and demands progress.
-// Then it checks all that the clients were told against a model of its own.
+// A run breaks things at random under load, and tests the invariants after every
+// step. It demands progress while some slaves stay down, and health once all are
+// back. Then it checks all that the clients were told against a model of its own.
 package sim
 
 import (
@@ -45,58 +46,12 @@ func Run(seed uint64, log io.Writer) (Summary, error) {
 		w.startUpkeep()
 		w.upgradeWithin(2 * time.Second)
 		w.storm(w.between(time.Second, 4*time.Second))
+		w.calm()
 		w.heal()
 		w.awaitNewestLevel()
-		if w.shape.replicas > 1 {
-			w.loseOneCopy()
-		}
 		w.audit()
 	})
 	return w.summary, err
-}
-
-// A shape is how a cluster is set up.
-type shape struct {
-	partitions, slaves, replicas, minCopies int
-	keys, clients                           int
-	cacheSize                               int64
-	slowAfter                               time.Duration // 0 for never
-	geometry                                storage.Geometry
-}
-
-func randomShape(rng *rand.Rand) shape {
-	s := shape{
-		partitions: 1 + rng.IntN(4),
-		replicas:   []int{1, 2, 2, 3, 3, 3}[rng.IntN(6)],
-		keys:       []int{2, 6, 24}[rng.IntN(3)],
-		clients:    2 + rng.IntN(5),
-		cacheSize:  []int64{-1, 2 << 10, 1 << 20}[rng.IntN(3)],
-	}
-	s.geometry = geometries.Pick(rng)
-	s.slowAfter = drawSlowAfter(rng)
-	s.slaves = s.replicas + rng.IntN(3)
-	if s.minCopies = 1 + rng.IntN(s.replicas); s.replicas == 3 && rng.IntN(2) == 0 {
-		s.minCopies = 2 // the default, in which one slave can be read and two can evict
-	}
-	return s
-}
-
-// The timeouts are short, so that a few simulated seconds pass through many.
-const (
-	tick    = 20 * time.Millisecond
-	silence = 300 * time.Millisecond
-	grace   = 400 * time.Millisecond
-)
-
-// copyChunk is small, so that a copy carries many values in several parts.
-const copyChunk = 700
-
-func (s shape) config() tpc.Config {
-	return tpc.Config{
-		Silence: silence, Stall: 2 * silence, Grace: grace, ReplaceAfter: 4 * silence,
-		CopyRate: 1 << 20, CopyChunk: copyChunk, CacheSize: s.cacheSize,
-		SlowAfter: cmp.Or(s.slowAfter, -1),
-	}
 }
 
 // A world is one simulated cluster with its clients.
@@ -115,9 +70,14 @@ type world struct {
 	catalog *tpc.Catalog
 	masters []*master // the newest last; the others may not know that they are deposed
 	slaves  []*slave
+
+	mastersLost bool // none can be elected
+
 	network
 	workload
 	upgrade
+	ledger
+	daring      daring
 	load        load
 	aftershocks float64 // the chance of a blackout at each delicate moment
 
@@ -137,7 +97,7 @@ type narrator interface {
 func newWorld(rng *rand.Rand, s shape, log io.Writer) *world {
 	s.geometry = cmp.Or(s.geometry, geometries[0].Value)
 	w := &world{rng: rng, shape: s, log: log, history: newHistory(), summary: newSummary()}
-	w.load = plainLoad(s.keys)
+	w.load, w.stores = plainLoad(s.keys), map[string]*storeFacts{}
 	w.catalog = &tpc.Catalog{Cluster: "sim", Partitions: s.partitions, Replicas: s.replicas, MinCopies: s.minCopies, Slaves: s.slaves}
 	return w
 }
@@ -149,6 +109,12 @@ func (w *world) fail(format string, args ...any) {
 	panic(violation{fmt.Errorf("at %v: "+format, append([]any{w.now}, args...)...)})
 }
 
+func (w *world) must(err error) {
+	if err != nil {
+		w.fail("%v", err)
+	}
+}
+
 // play starts the cluster, and runs script on it.
 func (w *world) play(script func()) (err error) {
 	defer func() {
@@ -156,6 +122,8 @@ func (w *world) play(script func()) (err error) {
 		case nil:
 		case violation:
 			err = r.error
+		case tpc.BrokenInvariant:
+			err = fmt.Errorf("at %v: %w", w.now, r)
 		default:
 			panic(r)
 		}

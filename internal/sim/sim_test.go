@@ -13,6 +13,7 @@ import (
 var (
 	seeds   = flag.Uint64("seeds", 100, "how many seeds to run")
 	first   = flag.Uint64("first", 1, "the first seed to run")
+	goOn    = flag.Bool("all", false, "go on after a seed has failed")
 	replays = flag.Uint64("seed", 0, "run this seed alone, and print all that happens")
 )
 
@@ -38,7 +39,7 @@ func TestSeeds(t *testing.T) {
 			for n := next.Add(1); n <= *seeds && !failed.Load(); n = next.Add(1) {
 				summary, ok := runSeed(t, *first+n-1)
 				if !ok {
-					failed.Store(true)
+					failed.Store(!*goOn)
 				}
 				mu.Lock()
 				total.Committed += summary.Committed

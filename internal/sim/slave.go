@@ -3,11 +3,13 @@ package sim
 import (
 	"errors"
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/tpckv/tpckv/disk"
 	"github.com/tpckv/tpckv/internal/replica"
 	"github.com/tpckv/tpckv/internal/tpc"
+	"github.com/tpckv/tpckv/kv"
 	"github.com/tpckv/tpckv/storage"
 )
 
@@ -18,6 +20,9 @@ type slave struct {
 	w    *world
 	name string
 	disk *disk.Fake
+
+	store   string           // the id of the store on its disk, once it has started
+	copying tpc.PartitionSet // where catch-up may have changed its copy since it last voted
 
 	capacity int64 // of its store from the next start on; 0 for no bound
 
@@ -33,16 +38,24 @@ type slave struct {
 	syncing  bool
 	slowness slowness
 
+	fullVotes int // votes of no for lack of room
+
 	deaf, mute bool // all that is sent to it, or by it, is lost
 	hung       bool // its syncs do not return
 	off        bool // it is not to be restarted
+	gone       bool // with its disk, for good
 	removed    bool
+	namesake   bool // it runs for a while under another slave's name
 	abused     bool // its disk has been given a reason to fail
 	rotten     bool // a bit of it has been flipped
+
+	beforeVote func() // if not nil, is called before it handles a VoteRequest
 }
 
-func (w *world) addSlave() *slave {
-	s := &slave{w: w, name: fmt.Sprintf("s%d", len(w.slaves)+1), disk: disk.NewFake(w.rng.Uint64())}
+func (w *world) addSlave() *slave { return w.addSlaveNamed(fmt.Sprintf("s%d", len(w.slaves)+1)) }
+
+func (w *world) addSlaveNamed(name string) *slave {
+	s := &slave{w: w, name: name, disk: disk.NewFake(w.rng.Uint64())}
 	w.slaves = append(w.slaves, s)
 	s.start()
 	return s
@@ -66,6 +79,10 @@ func (s *slave) start() {
 	if broken := s.rotten && errors.As(err, &s.broken); !broken && !s.survives(err) {
 		return
 	}
+	s.store = s.hello().Store
+	if s.broken != nil {
+		s.w.destroy(s)
+	}
 	s.w.logf("%s starts", s.name)
 	s.life.every(tpc.PulseInterval, s.pulse)
 	s.dial()
@@ -88,8 +105,8 @@ func (s *slave) survives(err error) bool {
 // stop ends the process by what happens to the disk, and starts another later.
 func (s *slave) stop(how func(), downtime time.Duration) {
 	s.hangUp()
-	s.life.dead = true
 	how()
+	s.life.dead = true
 	s.w.after(downtime, s.start)
 }
 
@@ -102,7 +119,7 @@ func (s *slave) dial() {
 		m = pick(w, w.masters)
 	}
 	w.sessions++
-	c := &conn{session: w.sessions, master: m, slave: s, life: s.life}
+	c := &conn{session: w.sessions, master: m, slave: s, life: s.life, dialledAt: w.moment()}
 	c.up = pipe{name: s.name + "→" + m.name, cut: &s.mute}
 	c.down = pipe{name: m.name + "→" + s.name, cut: &s.deaf}
 	s.conn, s.heard = c, w.now
@@ -146,12 +163,27 @@ func (s *slave) onFrame(c *conn, f tpc.Frame) {
 		s.awaitReset(f)
 		return
 	}
-	if err := s.participant.Receive(f); errors.Is(err, tpc.ErrSession) {
+	if s.beforeVote != nil && slices.ContainsFunc(f.Messages, is[*tpc.VoteRequest]) {
+		s.beforeVote()
+	}
+	checkCatchUp := s.watchCatchUp(f)
+	err := s.participant.Receive(f)
+	if _, isBug := errors.AsType[tpc.BrokenInvariant](err); isBug && s.w.lost == 0 && s.w.excused == "" {
+		s.w.fail("%s: %v", s.name, err)
+	}
+	if errors.Is(err, tpc.ErrSession) {
 		s.w.logf("%s: %v", s.name, err)
 		s.onClosed(c)
 	} else if s.survives(err) {
+		checkCatchUp()
+		s.w.must(s.participant.Check())
 		s.work()
 	}
+}
+
+func is[M tpc.Message](m tpc.Message) bool {
+	_, ok := m.(M)
+	return ok
 }
 
 func (s *slave) awaitReset(f tpc.Frame) {
@@ -160,10 +192,6 @@ func (s *slave) awaitReset(f tpc.Frame) {
 			s.wipe()
 		}
 	}
-}
-
-func (s *slave) wipe() {
-	s.stop(func() { s.disk, s.rotten = disk.NewFake(s.w.rng.Uint64()), false }, s.w.between(0, 2*silence))
 }
 
 // work sends what may be sent, and starts a sync if one is wanted.
@@ -195,10 +223,21 @@ func (s *slave) endSync(ticket uint64) {
 }
 
 func (s *slave) send(f tpc.Frame) {
-	if c := s.conn; c != nil {
-		m := c.master
-		s.w.transmit(&c.up, &m.process, f, func(f tpc.Frame) { m.input(func() { m.Receive(c.session, f) }) })
+	c := s.conn
+	if c == nil {
+		return
 	}
+	for _, m := range f.Messages {
+		if vote, ok := m.(*tpc.Vote); ok {
+			if vote.Refused == kv.Full || slices.ContainsFunc(vote.Noes, func(no tpc.No) bool { return no.Code == kv.Full }) {
+				s.fullVotes++
+			}
+			for _, d := range vote.Digests {
+				s.copying &^= only(d.Partition)
+			}
+		}
+	}
+	s.w.transmit(&c.up, &c.master.process, f, func(f tpc.Frame) { c.master.onFrame(c, f) })
 }
 
 // pulse is all that a slave does by the clock.

@@ -73,7 +73,7 @@ func (w *world) checkRaise(next *tpc.Catalog) {
 		w.fail("the level rises to %d while a master is old", next.Level)
 	}
 	for _, s := range w.slaves {
-		if s.isOld() && slices.ContainsFunc(next.Members, func(m tpc.Member) bool { return m.Name == s.name }) {
+		if s.isOld() && slices.ContainsFunc(next.Members, func(m tpc.Member) bool { return m.Store == s.store }) {
 			w.fail("the level rises to %d while %s is old", next.Level, s.name)
 		}
 	}

@@ -79,7 +79,9 @@ func (s *slave) doChore(chore func(*storage.Store) error) {
 // learnRecords now and then gives the clients the records of some slave, to
 // write as values.
 func (w *world) learnRecords() {
-	w.must(w.load.source.Learn(pick(w, w.slaves).disk, dataDir, path.Join(dataDir, layout.Log)))
+	if s := pick(w, w.slaves); !s.rotten {
+		w.must(w.load.source.Learn(s.disk, dataDir, path.Join(dataDir, layout.Log)))
+	}
 	w.after(w.between(silence, 10*silence), w.learnRecords)
 }
 

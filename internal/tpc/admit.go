@@ -83,7 +83,7 @@ func (c *Coordinator) objection(h *Hello, m *member) string {
 	case c.olderThan(h.Catalog), h.Epoch > cat.Epoch || h.Epoch == cat.Epoch && m != nil && !m.fenced:
 		return fmt.Sprintf("the slave has seen a newer catalog (epoch %d) than this master has (epoch %d): "+
 			"the master has been deposed, or was started from an old copy of its data", h.Epoch, cat.Epoch)
-	case m == nil && h.Cluster != "":
+	case m == nil && h.Cluster != "" && !cat.wasReplaced(h.Store):
 		return "the slave was removed from this cluster; to join again, start it with an empty data directory"
 	case m != nil && m.link != nil:
 		return "a slave with the same data is still connected"
@@ -109,14 +109,14 @@ func (c *Coordinator) onBroken(l *link, m *member) {
 	c.lose(m, m.inSync, "its store cannot be opened: "+kv.Printable(l.hello.Broken))
 }
 
-// admitNewcomers gives each slave that is new a place in the catalog. One that
-// comes under the name of an absent one replaces it.
+// admitNewcomers gives each slave that is no member a place in the catalog. One
+// that comes under the name of an absent one replaces it.
 func (c *Coordinator) admitNewcomers(a *amendment) {
 	for _, l := range slices.Clone(c.links) {
 		if l.member != nil {
 			continue
 		}
-		i := slices.IndexFunc(a.Members, func(m Member) bool { return m.Name == l.hello.Name && !m.Leaving })
+		i := a.holderOf(l.hello.Name)
 		var namesake *member
 		if i >= 0 {
 			namesake = c.member(a.Members[i].ID)
@@ -125,16 +125,18 @@ func (c *Coordinator) admitNewcomers(a *amendment) {
 		case m != nil && m.link == nil:
 			c.fence(l, m)
 		case i >= 0 && (namesake == nil || namesake.link != nil) || m != nil:
-			c.hangUp(l, fmt.Sprintf("another slave named %s is connected", kv.Quote(l.hello.Name)))
+			c.refuseNamesake(l, namesake)
 		case slices.ContainsFunc(a.Members, func(m Member) bool { return m.Store == l.hello.Store }):
 			c.hangUp(l, "a slave with the same data is still connected")
 		case len(a.Members) >= MaxSlaves:
 			c.hangUp(l, fmt.Sprintf("the cluster has %d slaves, which is the limit", MaxSlaves))
 		case namesake == nil:
 			c.admit(a, l.hello)
-		case namesake.first != nil || !c.inGrace():
-			a.Members[i].Leaving = true
-			a.then(func() { c.warn("slave replaced", namesake.Name, "an empty slave has come under its name") })
+		case slices.Contains(namesake.rivals, l.hello.Store) && !namesake.Away && l.hello.Cluster == "":
+			c.refuseRival(l)
+		case c.absent(namesake):
+			a.replace(i, l.hello.Store)
+			a.then(func() { c.warn("slave replaced", namesake.Name, "a slave with other data has come under its name") })
 			c.admit(a, l.hello)
 		}
 	}
@@ -142,8 +144,16 @@ func (c *Coordinator) admitNewcomers(a *amendment) {
 
 func (c *Coordinator) admit(a *amendment, hello *Hello) {
 	a.LastID++
-	a.Members = append(a.Members, Member{ID: a.LastID, Name: hello.Name, Store: hello.Store})
-	a.then(func() { c.inform("slave joined", hello.Name, "it is new") })
+	id := a.LastID
+	a.Members = append(a.Members, Member{ID: id, Name: hello.Name, Store: hello.Store})
+	a.then(func() {
+		if hello.Cluster == "" {
+			c.inform("slave joined", hello.Name, "it is new")
+			return
+		}
+		c.member(id).fenced = true // this master may have fenced it under its former id
+		c.inform("slave joined", hello.Name, "it had been replaced, and is back")
+	})
 }
 
 // form puts every partition's first replicas in sync, empty as they are.

@@ -1,10 +1,6 @@
 package tpc
 
-import (
-	"slices"
-
-	"github.com/tpckv/tpckv/kv"
-)
+import "slices"
 
 // An amendment is the next catalog, with all that waits for it. Nothing is said
 // or sent on its strength until it is recorded, and no batch is dispatched
@@ -13,6 +9,7 @@ type amendment struct {
 	*Catalog
 	effects   []func()
 	evictions []eviction
+	joins     []*transfer
 }
 
 type eviction struct {
@@ -56,6 +53,7 @@ func (c *Coordinator) reconcile() {
 	a := &amendment{Catalog: c.catalog.next()}
 	c.retireVerdicts(a)
 	c.admitNewcomers(a)
+	c.restoreReplaced(a)
 	c.takeOrders(a)
 	if c.catalog.formed() {
 		c.evictLost(a)
@@ -80,6 +78,7 @@ func (c *Coordinator) reconcile() {
 			a.Members[i].Mark = m.Mark
 		}
 	}
+	mustHold(c.checkAmendment(a.Catalog))
 	c.amendment, c.out.Catalog = a, a.Catalog
 }
 
@@ -146,17 +145,28 @@ func (c *Coordinator) evictAbsent(a *amendment) {
 	c.queue.needsEviction = false
 	for p := range c.reached.All() {
 		replicas := c.replicas(a.Catalog, p)
-		up := countFunc(replicas, func(m *member) bool { return m.up })
+		up := countFunc(replicas, (*member).isUp)
+		if up == 0 || up == len(replicas) || c.hangsOnAbsent(a.Catalog, p) {
+			continue
+		}
 		for _, m := range replicas {
 			switch {
-			case m.up || up == 0 || c.hangsOnAbsent(p, replicas):
+			case m.up:
 			case needed && up >= a.MinCopies:
 				a.evict(m, p, m.problem)
-			case m.Leaving && m.link == nil && (m.first != nil || !c.inGrace()):
+			case m.Leaving && c.absent(m) && !c.worthWaitingFor(p):
 				a.evict(m, p, "it is down, and has been removed or replaced")
 			}
 		}
 	}
+}
+
+// worthWaitingFor reports whether a removed or replaced slave should stay in sync for
+// p while it is down. Until others have p, it should: it may have been replaced only
+// because its volume was not mounted yet. But at the first level, a batch in doubt
+// would then keep the others from catching up.
+func (c *Coordinator) worthWaitingFor(p Partition) bool {
+	return !c.complete.Has(p) && (c.Level() >= LevelVerdictDigests || !c.doubts.partitions.Has(p))
 }
 
 // releaseSurplus takes a partition from slaves that it is no longer assigned
@@ -193,7 +203,7 @@ func (c *Coordinator) noteAbsences(a *amendment) {
 
 func (c *Coordinator) dropLeavers(a *amendment) {
 	for _, m := range c.members {
-		if !m.Leaving || a.inSyncFor(m.ID) != 0 {
+		if !m.Leaving || !a.member(m.ID).Leaving || a.inSyncFor(m.ID) != 0 {
 			continue
 		}
 		a.Members = slices.DeleteFunc(a.Members, func(entry Member) bool { return entry.ID == m.ID })
@@ -203,30 +213,5 @@ func (c *Coordinator) dropLeavers(a *amendment) {
 				c.hangUp(m.link, "the slave was removed from this cluster")
 			}
 		})
-	}
-}
-
-// lose notes that m may lack acknowledged writes in these partitions.
-func (c *Coordinator) lose(m *member, partitions PartitionSet, why string) {
-	partitions &= m.inSync
-	m.dropBacklogs(c.catalog.everyPartition())
-	if partitions&^m.lost == 0 {
-		return
-	}
-	m.lost, m.problem, c.changed = m.lost|partitions, why, true
-	c.warn("slave lost data", m.Name, "%s", why)
-	if m.up {
-		c.hangUp(m.link, why)
-	}
-	c.distrust(partitions)
-}
-
-// distrust drops all that was read or copied from these partitions.
-func (c *Coordinator) distrust(partitions PartitionSet) {
-	c.cache.clear()
-	for _, t := range c.transfers() {
-		if partitions.Has(t.partition) {
-			c.abandon(t, kv.Unavailable)
-		}
 	}
 }

@@ -6,10 +6,6 @@ import (
 	"github.com/tpckv/tpckv/kv"
 )
 
-// maxBacklog bounds, in bytes, what the master notes of one slave's missed
-// writes in one partition. Past it, catch-up compares all keys instead.
-const maxBacklog = 512 << 10
-
 // A backlog is what a slave that is out of sync has yet to copy in one
 // partition: ranges of values, in the order in which they changed.
 type backlog struct {
@@ -140,7 +136,7 @@ func (c *Coordinator) noteMissed(m *member, t *txn, partitions PartitionSet) {
 			continue
 		}
 		b.note(p, &t.ops[i], &t.results[i])
-		if b.size > maxBacklog && m.transferOf(p) == nil {
+		if b.size > c.config.MaxBacklog && m.transferOf(p) == nil {
 			m.dropBacklogs(p.set())
 		}
 	}

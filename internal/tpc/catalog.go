@@ -46,6 +46,23 @@ type Catalog struct {
 
 	// Rebuilt says that this catalog, or an earlier one, was rebuilt from the slaves.
 	Rebuilt bool
+
+	// Losses names each partition at most once, with its latest loss.
+	Losses []Loss
+
+	// Replaced are the latest slaves to lose their names to others. Unlike one that
+	// was removed, such a slave may come back.
+	Replaced []Identity
+}
+
+// maxReplaced bounds Catalog.Replaced.
+const maxReplaced = MaxSlaves
+
+// A Loss says that an operator gave up all in-sync replicas of some partitions.
+// They may lack any write with a lower id.
+type Loss struct {
+	ID         kv.Version
+	Partitions PartitionSet
 }
 
 // A Member is a slave that has joined.
@@ -66,6 +83,10 @@ type Member struct {
 type Verdict struct {
 	Outcome
 	Partitions PartitionSet
+
+	// Digests are those of the votes, if the batch was found to stand while an
+	// in-sync replica was silent. That replica's vote is checked when it returns.
+	Digests []Digest
 }
 
 // A Cutoff is a verdict on batches that nobody has reported yet: in Partition,
@@ -97,6 +118,8 @@ func (c *Catalog) next() *Catalog {
 	next.Members = slices.Clone(c.Members)
 	next.Verdicts = slices.Clone(c.Verdicts)
 	next.Cutoffs = slices.Clone(c.Cutoffs)
+	next.Losses = slices.Clone(c.Losses)
+	next.Replaced = slices.Clone(c.Replaced)
 	next.InSync = slices.Clone(c.InSync)
 	for p, set := range next.InSync {
 		next.InSync[p] = slices.Clone(set)
@@ -133,6 +156,46 @@ func (c *Catalog) evict(id SlaveID, p Partition) {
 
 func (c *Catalog) hasVerdict(batch kv.Version) bool {
 	return slices.ContainsFunc(c.Verdicts, func(v Verdict) bool { return v.Batch == batch })
+}
+
+// lostAfter returns the partitions that have had a loss since id was given.
+func (c *Catalog) lostAfter(id kv.Version) (partitions PartitionSet) {
+	for _, loss := range c.Losses {
+		if loss.ID > id {
+			partitions |= loss.Partitions
+		}
+	}
+	return partitions
+}
+
+// lostAt returns the id of p's latest loss, or zero.
+func (c *Catalog) lostAt(p Partition) kv.Version {
+	for _, loss := range c.Losses {
+		if loss.Partitions.Has(p) {
+			return loss.ID
+		}
+	}
+	return 0
+}
+
+// lostSince returns the partitions that have had a loss that old, which may be nil,
+// does not know.
+func (c *Catalog) lostSince(old *Catalog) (partitions PartitionSet) {
+	for _, loss := range c.Losses {
+		for p := range loss.Partitions.All() {
+			if old == nil || old.lostAt(p) < loss.ID {
+				partitions |= p.set()
+			}
+		}
+	}
+	return partitions
+}
+
+func (c *Catalog) addLoss(loss Loss) {
+	for i := range c.Losses {
+		c.Losses[i].Partitions &^= loss.Partitions
+	}
+	c.Losses = append(slices.DeleteFunc(c.Losses, func(x Loss) bool { return x.Partitions == 0 }), loss)
 }
 
 // cutoff returns p's, or else one that covers nothing.

@@ -47,6 +47,10 @@ type Config struct {
 	// Random is a number that the driver draws anew for each epoch. In a restored
 	// or rebuilt cluster, it decides where the epoch's ids begin.
 	Random uint64
+
+	// MaxBacklog bounds, in bytes, what the master notes of one slave's missed
+	// writes in one partition. Past it, catch-up compares all keys instead.
+	MaxBacklog int
 }
 
 func (c Config) withDefaults() Config {
@@ -60,6 +64,7 @@ func (c Config) withDefaults() Config {
 		CopyChunk:    cmp.Or(c.CopyChunk, 512<<10),
 		CacheSize:    cmp.Or(c.CacheSize, 64<<20),
 		Random:       c.Random,
+		MaxBacklog:   cmp.Or(c.MaxBacklog, 512<<10),
 	}
 }
 

@@ -78,6 +78,7 @@ func (c *Coordinator) Flush(now time.Time) Output {
 		if c.changed && c.amendment == nil { // a write may need an eviction
 			c.reconcile()
 		}
+		c.hurryRefusals()
 		for _, l := range c.links {
 			c.transmit(l)
 		}
@@ -128,11 +129,12 @@ func (c *Coordinator) Stop(why string) {
 			t.fail(kv.Errorf(kv.Unknown, "the outcome is unknown: %s while the slaves were voting", why))
 		}
 	}
-	for _, s := range c.settling {
-		s.releaseTraces()
-	}
 	for _, t := range c.queue.txns {
 		t.fail(c.stopped)
+	}
+	for _, s := range c.settling {
+		s.releaseTraces()
+		s.releaseRefusals()
 	}
 	c.reads.failAll(c.stopped)
 	c.failOrders()

@@ -3,6 +3,7 @@ package tpc
 import (
 	"errors"
 	"hash/crc32"
+	"slices"
 
 	"github.com/tpckv/tpckv/kv"
 )
@@ -68,7 +69,7 @@ func (p *Participant) Scrub(budget int64) (ended bool, err error) {
 	if !p.fenced {
 		return false, nil
 	}
-	rest := p.state.Catalog.inSyncFor(p.state.Slave)
+	rest := p.inSync()
 	if p.scrubbed.Name != "" {
 		rest &^= p.scrubbed.Name.Partition().set() - 1
 	}
@@ -101,32 +102,71 @@ const (
 )
 
 func (p *Participant) compare(c *Compare, a *Answer) error {
+	d := differencesOf(p.store, c)
+	saved, err := p.saveBeforeCompare(c, slices.Concat(d.extra, d.stale))
+	if err != nil || !saved {
+		a.More = true
+		return err
+	}
+	if len(d.extra) > 0 {
+		if err := p.deleteExtras(c, d.extra); err != nil {
+			return err
+		}
+	}
+	if d.more {
+		a.More = true
+		return nil
+	}
+	a.Names = d.lacking
+	return p.noteSaved(c)
+}
+
+func (p *Participant) deleteExtras(c *Compare, names []Name) error {
+	if c.Erase {
+		if err := p.noteCopying(c.Partition, forgetCopy); err != nil {
+			return err
+		}
+	}
+	pieces := make([]Piece, len(names))
+	for i, name := range names {
+		pieces[i] = Piece{Span: Span{Name: name}, Missing: true}
+	}
+	return p.install(&Install{ID: c.ID, Pieces: pieces})
+}
+
+// differences are how a slave's files differ from one page of a source's.
+type differences struct {
+	extra   []Name // that only the slave has
+	stale   []Name // that both have, and not alike
+	lacking []Name // stale, or missing at the slave
+	more    bool   // there are too many extra names, so the lists are incomplete
+}
+
+func differencesOf(view View, c *Compare) (d differences) {
 	wanted := make(map[Name]*Item, len(c.Items))
 	for i := range c.Items {
 		wanted[c.Items[i].Name] = &c.Items[i]
 	}
-	var extras []Piece
 	size := 0
-	next := filesOf(p.store, c.Partition, c.From)
-	for file, ok := next(); ok && (c.To == "" || file.Name < c.To) && !a.More; file, ok = next() {
+	next := filesOf(view, c.Partition, c.From)
+	for file, ok := next(); ok && (c.To == "" || file.Name < c.To) && !d.more; file, ok = next() {
 		switch item := wanted[file.Name]; {
 		case item == nil:
-			extras = append(extras, Piece{Span: Span{Name: file.Name}, Missing: true})
+			d.extra = append(d.extra, file.Name)
 			size += len(file.Name)
-			a.More = len(extras) == maxExtras || size > maxExtraBytes
+			d.more = len(d.extra) == maxExtras || size > maxExtraBytes
 		case file.Version != 0 && file == File{item.Name, item.Version, item.Size, item.Expiry}:
 			delete(wanted, file.Name)
+		default:
+			d.stale = append(d.stale, file.Name)
 		}
 	}
 	for _, item := range c.Items {
-		if wanted[item.Name] != nil && !a.More {
-			a.Names = append(a.Names, item.Name)
+		if wanted[item.Name] != nil {
+			d.lacking = append(d.lacking, item.Name)
 		}
 	}
-	if len(extras) == 0 {
-		return nil
-	}
-	return p.install(&Install{ID: c.ID, Pieces: extras})
+	return d
 }
 
 func (f *Fetch) serve(view View, a *Answer) error {
@@ -135,7 +175,7 @@ func (f *Fetch) serve(view View, a *Answer) error {
 		piece := Piece{Span: f.Spans[i]}
 		err := piece.read(view, budget)
 		if errors.Is(err, kv.ErrDamaged) {
-			piece, err = Piece{Span: piece.Span, Expiry: piece.Expiry, Damaged: true}, nil
+			piece, err = Piece{Span: piece.Span, Expiry: piece.Expiry, Current: piece.Current, Damaged: true}, nil
 		}
 		if err != nil {
 			return err
@@ -150,11 +190,12 @@ func (f *Fetch) serve(view View, a *Answer) error {
 // end, because only there does the receiver first drop what it had.
 func (p *Piece) read(view View, budget int64) error {
 	file, found, err := view.Stat(p.Name)
-	p.Version, p.Size, p.Expiry = file.Version, file.Size, file.Expiry
+	p.Version, p.Current, p.Size, p.Expiry = file.Version, file.Version, file.Size, file.Expiry
 	if p.Missing = !found; err != nil || !found {
 		return err
 	}
 	if file.Version == 0 {
+		p.Current = markedVersion(view, file)
 		return errNotWhole
 	}
 	p.Offset = min(p.From, p.Size)
@@ -188,13 +229,21 @@ func (p *Participant) onInstall(m *Install) error {
 // install stores pieces in one action. Even with none, it raises the
 // high-water mark.
 func (p *Participant) install(m *Install) error {
+	// A later id in the log would make the refused batch look forgotten.
+	if p.refused != 0 {
+		return errRefusedBatch
+	}
+	pieces, err := p.piecesToStore(m)
+	if err != nil {
+		return err
+	}
 	batch, err := p.begin(m.ID)
 	if err != nil {
 		return err
 	}
 	action := batch.Begin(m.ID)
-	for i := 0; i < len(m.Pieces) && err == nil; i++ {
-		err = m.Pieces[i].write(action, m.Staged)
+	for i := 0; i < len(pieces) && err == nil; i++ {
+		err = pieces[i].write(action, m.Staged)
 	}
 	if err != nil {
 		action.Abort()
@@ -206,6 +255,19 @@ func (p *Participant) install(m *Install) error {
 		return err
 	}
 	return batch.Commit()
+}
+
+var errRefusedBatch = kv.Errorf(kv.Unavailable, "the slave is waiting for the outcome of a batch that it could not log")
+
+func (p *Participant) piecesToStore(m *Install) ([]Piece, error) {
+	if m.Staged {
+		return m.Pieces, nil
+	}
+	pieces, err := p.protectIntact(m.Pieces)
+	if err != nil || len(pieces) == 0 {
+		return nil, err
+	}
+	return pieces, p.noteCopying(pieces[0].Name.Partition(), mixCopy)
 }
 
 func (p *Piece) write(action Action, staged bool) error {
@@ -237,7 +299,7 @@ func (p *Piece) writeData(action Action, name Name, more bool) (err error) {
 	whole := p.From == 0 && p.To == toEnd
 	switch {
 	case p.Damaged:
-		return action.Put(name, nil) // with version zero: it exists, and cannot be read
+		return action.Put(name, encodeMarker(p.Current))
 	case whole && int64(len(p.Data)) == p.Size:
 		return action.Put(name, p.Data)
 	case whole:

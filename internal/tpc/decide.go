@@ -231,8 +231,9 @@ func (f *opFinder) find(id kv.Version, op int) (*txn, int) {
 // stand acts on a batch that stands. Its votes are its record: the master
 // writes nothing.
 func (c *Coordinator) stand(b *batch) {
-	s := &settlement{Verdict: Verdict{Outcome{Batch: b.id}, b.partitions}, batch: b}
+	s := &settlement{Verdict: Verdict{Outcome: Outcome{Batch: b.id}, Partitions: b.partitions}, batch: b}
 	for _, t := range b.txns {
+		t.voidedBy = nil // the voters have that verdict on their disks
 		if t.no != nil {
 			s.Aborted = append(s.Aborted, t.id)
 		} else {

@@ -235,6 +235,7 @@ func (c *Coordinator) send(b *batch) {
 			slaves = append(slaves, m.ID)
 		}
 	}
+	mustHold(c.checkBallots(b))
 	var request *VoteRequest
 	for i := range b.ballots {
 		ballot := &b.ballots[i]

@@ -98,80 +98,16 @@ func (d *doubt) heldBy(m *member, p Partition) bool {
 	})
 }
 
-// mayBeLostBy reports whether m lacks d, and has cut its log just there.
-func (d *doubt) mayBeLostBy(m *member, p Partition) bool {
-	return !d.heldBy(m, p) && m.first.unsure && m.first.lastID < d.id
-}
-
-// decideDoubts gives a verdict to each batch in doubt on which all the replicas
-// that are still in sync have reported. The silent ones are evicted by the same
-// amendment, before this.
-func (c *Coordinator) decideDoubts(a *amendment) {
-	for _, d := range c.doubts.batches {
-		if !c.decidable(a, d) {
-			continue
-		}
-		v := Verdict{Outcome{Batch: d.id, Void: !c.stands(a, d), Recovered: true}, d.partitions}
-		if !v.Void {
-			for _, r := range d.records {
-				v.Aborted = append(v.Aborted, r.Refused...)
-			}
-			slices.Sort(v.Aborted)
-			v.Aborted = slices.Compact(v.Aborted)
-		}
-		for p := range d.partitions.All() {
-			c.evictMistaken(a, d, p, v.Void)
-		}
-		if !slices.ContainsFunc(d.records, func(r heldRecord) bool { return a.inSyncFor(r.by.ID)&d.partitions != 0 }) {
-			a.then(func() { c.dismiss(d) })
-			continue
-		}
-		a.decide(v)
-		a.then(func() {
-			c.doubts.remove(d.id)
-			if v.Void {
-				c.inform("batch recovered", "", "batch %d is void", d.id)
-			} else {
-				c.inform("batch recovered", "", "batch %d stands", d.id)
-				c.distrust(d.partitions)
-			}
-			c.settle(&settlement{Verdict: v}, d.holders()...)
-		})
-	}
-}
-
-// dismiss drops a batch that only evicted slaves hold. It gets no verdict: it
-// may have stood, and been forgotten, long ago.
-func (c *Coordinator) dismiss(d *doubt) {
-	c.doubts.remove(d.id)
+// digests returns one of the votes for each partition.
+func (d *doubt) digests() (digests []Digest) {
 	for _, r := range d.records {
-		if r.by.up {
-			r.by.discard(r.Record)
+		for _, digest := range r.Digests {
+			if _, known := digestOf(digests, digest.Partition); !known {
+				digests = append(digests, digest)
+			}
 		}
 	}
-}
-
-func (c *Coordinator) decidable(a *amendment, d *doubt) bool {
-	for p := range d.partitions.All() {
-		if !allReported(c.replicas(a.Catalog, p)) {
-			return false
-		}
-	}
-	return true
-}
-
-// stands reports whether all the replicas hold d or may have lost it, and all the
-// votes that were reported are alike.
-func (c *Coordinator) stands(a *amendment, d *doubt) bool {
-	for p := range d.partitions.All() {
-		replicas := c.replicas(a.Catalog, p)
-		holds := func(m *member) bool { return d.heldBy(m, p) }
-		lacks := func(m *member) bool { return !holds(m) && !d.mayBeLostBy(m, p) }
-		if !slices.ContainsFunc(replicas, holds) || slices.ContainsFunc(replicas, lacks) || d.split(p) || a.cutoff(p).voids(d.id) {
-			return false
-		}
-	}
-	return true
+	return digests
 }
 
 // split reports whether any two votes differ in p. That of a slave which has been
@@ -185,32 +121,6 @@ func (d *doubt) split(p Partition) bool {
 		}
 	}
 	return len(slices.Compact(sums)) > 1
-}
-
-// hangsOnAbsent reports whether a batch in doubt would be lost if the replicas of p
-// that are down were evicted, on the word of one that may have lost its vote.
-func (c *Coordinator) hangsOnAbsent(p Partition, replicas []*member) bool {
-	up := slices.DeleteFunc(slices.Clone(replicas), func(m *member) bool { return !m.up })
-	return len(up) == 1 && slices.ContainsFunc(c.doubts.batches, func(d *doubt) bool {
-		return d.partitions.Has(p) && d.mayBeLostBy(up[0], p)
-	})
-}
-
-// evictMistaken evicts the replicas that the verdict on d would leave behind.
-// If d stands, that is those that lack it. If it is void because a replica that
-// has gone past it lacks it, that one may have committed and forgotten it, and
-// then those that hold it have lost its outcome.
-func (c *Coordinator) evictMistaken(a *amendment, d *doubt, p Partition, void bool) {
-	replicas := c.replicas(a.Catalog, p)
-	passed := slices.ContainsFunc(replicas, func(m *member) bool { return !d.heldBy(m, p) && m.first.lastID >= d.id })
-	for _, m := range replicas {
-		switch held := d.heldBy(m, p); {
-		case !void && !held:
-			a.evict(m, p, "it cut its log, and may have lost a vote")
-		case void && held && passed:
-			a.evict(m, p, "it may have lost an outcome")
-		}
-	}
 }
 
 // cutOffUnknown lets a partition be read while some of its replicas are silent.

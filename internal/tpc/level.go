@@ -34,6 +34,9 @@ const (
 
 	levelAfterNewest
 
+	// LevelVerdictDigests lets a master decide a batch while in-sync replicas are silent.
+	LevelVerdictDigests = LevelStoreFormat2
+
 	// NewestLevel is the highest level that this program knows.
 	NewestLevel = levelAfterNewest - 1
 )

@@ -31,23 +31,22 @@ type member struct {
 	// is told nothing, so the evidence stays on its disk.
 	lost PartitionSet
 
-	// witnessed is the highest of its votes in earlier epochs that a peer has
-	// vouched for.
-	witnessed kv.Version
+	// witnessed are its votes in earlier epochs that peers have vouched for.
+	witnessed []kv.Version
 
-	// first is how it stood when it first reported in this epoch, or nil.
-	first  *firstReport
-	unsure bool // and has not been assured yet
+	first       *testimony // nil until its first session in this epoch is opened
+	wantsAssure bool
+
+	// rivals are stores that have asked for its name while it was running.
+	rivals          []string
+	askedAboutRival bool
 
 	holds PartitionSet // where it has data
 	catchUp
 	pace pace
 }
 
-type firstReport struct {
-	lastID kv.Version
-	unsure bool
-}
+func (m *member) isUp() bool { return m.up }
 
 // install makes cat the coordinator's catalog.
 func (c *Coordinator) install(cat *Catalog) {
@@ -63,6 +62,7 @@ func (c *Coordinator) install(cat *Catalog) {
 		entry.Mark = max(entry.Mark, m.Mark)
 		m.Member, m.inSync = entry, cat.inSyncFor(entry.ID)
 		m.lost &= m.inSync
+		m.forgetGaps(^m.inSync)
 		m.holds |= m.inSync
 		members[i] = m
 	}
@@ -119,8 +119,8 @@ func (c *Coordinator) assess() {
 	h := health{complete: c.catalog.everyPartition()}
 	for p := range c.catalog.everyPartition().All() {
 		replicas := c.replicas(c.catalog, p)
-		up := countFunc(replicas, func(m *member) bool { return m.up })
-		if up == 0 || !c.accountedFor(replicas) {
+		up := countFunc(replicas, (*member).isUp)
+		if up == 0 || !c.accountedFor(p, replicas) {
 			continue
 		}
 		h.reached |= p.set()
@@ -148,12 +148,12 @@ func (c *Coordinator) assess() {
 }
 
 // accountedFor reports whether this master knows of every batch that can have
-// stood in a partition with these replicas. Each of them holds every such
+// stood in p, which has these replicas. Each of them holds every such
 // batch, so after the grace period one report is enough, unless it comes from
 // a slave that may have lost a vote. Two are not likely to have lost the same.
-func (c *Coordinator) accountedFor(replicas []*member) bool {
+func (c *Coordinator) accountedFor(p Partition, replicas []*member) bool {
 	reported := countFunc(replicas, func(m *member) bool { return m.first != nil })
-	sure := countFunc(replicas, func(m *member) bool { return m.first != nil && !m.first.unsure })
+	sure := countFunc(replicas, func(m *member) bool { return m.first != nil && !m.first.unsureOf(p) })
 	return reported == len(replicas) || !c.inGrace() && (sure > 0 || reported > 1)
 }
 
@@ -197,7 +197,7 @@ func (c *Coordinator) whyBlocked(blocked PartitionSet, writing bool) *kv.Error {
 	}
 	p := blocked.first()
 	replicas := c.replicas(c.catalog, p)
-	up := countFunc(replicas, func(m *member) bool { return m.up })
+	up := countFunc(replicas, (*member).isUp)
 	absent := c.describeAbsent(p.set())
 	switch {
 	case writing && up < c.catalog.MinCopies:

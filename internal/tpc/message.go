@@ -64,6 +64,10 @@ type Report struct {
 
 	Holds PartitionSet // where it has any data, current or not
 	Usage Usage
+
+	// These say why it lacks a batch. Slaves of FirstLevel leave them out.
+	Gaps   []Gap
+	Voided []kv.Version
 }
 
 // A Mark says that a slave has synced its vote on a batch.
@@ -72,7 +76,8 @@ type Mark struct {
 	ID    kv.Version
 }
 
-// Assure tells an unsure slave that whatever it lost has been dealt with.
+// Assure tells a slave that every batch which it can have missed or lost has been
+// dealt with.
 type Assure struct{}
 
 // Placement gives a slave the new catalog. It keeps a copy, from which the

@@ -33,8 +33,12 @@ type Participant struct {
 	pins    map[PinID]Snapshot
 
 	unsynced   []unsynced
-	tickets    uint64 // how many messages have ever waited for a sync
+	tickets    uint64 // how many things have ever waited for a sync
 	syncWanted bool
+
+	// catalogTicket is that of the sync which makes the latest catalog durable, or
+	// zero once it is.
+	catalogTicket uint64
 
 	scrubbed Place
 }
@@ -104,6 +108,9 @@ func (p *Participant) SyncWanted() (ticket uint64, ok bool) {
 
 // Synced releases the messages that waited for the sync with this ticket.
 func (p *Participant) Synced(ticket uint64) {
+	if ticket >= p.catalogTicket {
+		p.catalogTicket = 0
+	}
 	n := 0
 	for ; n < len(p.unsynced) && p.unsynced[n].ticket <= ticket; n++ {
 		p.push(p.unsynced[n].message, p.unsynced[n].weight)
@@ -152,17 +159,18 @@ func (p *Participant) handle(m Message) error {
 		p.syncWanted = p.syncWanted || len(p.unsynced) > 0
 		return nil
 	case *Placement:
-		return p.adopt(m.Catalog)
+		return p.adopt(m.Catalog, p.state.Slave)
 	case *Assure:
-		p.state.Cuts = p.store.Cuts()
-		return p.store.SetState(&p.state)
+		return p.onAssure()
 	}
 	return p.onQuery(m)
 }
 
-// adopt makes cat the slave's catalog, and so its epoch the slave's fence.
-func (p *Participant) adopt(cat *Catalog) error {
-	switch old := p.state.Catalog; {
+// adopt makes cat the slave's catalog, and so its epoch the slave's fence. id is
+// the slave's in cat.
+func (p *Participant) adopt(cat *Catalog, id SlaveID) error {
+	old := p.state.Catalog
+	switch {
 	case old == nil:
 	case cat.Cluster != old.Cluster:
 		return fmt.Errorf("%w: the master is of cluster %s, and this slave of %s", ErrSession, cat.Cluster, old.Cluster)
@@ -172,7 +180,18 @@ func (p *Participant) adopt(cat *Catalog) error {
 	if err := p.checkLevel(cat); err != nil {
 		return err
 	}
-	p.state.Catalog = cat
+	if old == nil || cat.Epoch > old.Epoch {
+		p.noteGap(cat.Epoch)
+	}
+	inSync, lost := cat.inSyncFor(id), cat.lostSince(old)
+	p.noteInSync(p.inSync(), inSync)
+	p.state.Catalog, p.state.Slave = cat, id
+	p.state.Gaps = gaps(p.state.Gaps).within(inSync)
+	if lost != 0 {
+		p.noteLosses(lost)
+	}
+	p.tickets++
+	p.catalogTicket = p.tickets
 	p.state.Marks = slices.DeleteFunc(p.state.Marks, func(m Mark) bool { return cat.member(m.Slave) == nil })
 	if err := p.store.SetState(&p.state); err != nil {
 		return err
@@ -184,24 +203,21 @@ func (p *Participant) onFence(f *Fence) error {
 	if p.fenced {
 		return unexpected(f)
 	}
-	p.state.Slave = f.Slave
-	if err := p.adopt(f.Catalog); err != nil {
+	if err := p.adopt(f.Catalog, f.Slave); err != nil {
 		return err
 	}
 	p.fenced = true
 	report := &Report{
 		LastID: p.store.LastID(),
 		Marks:  slices.Clone(p.state.Marks),
-		Unsure: p.store.Cuts() != p.state.Cuts,
+		Unsure: p.unsure(),
+		Holds:  p.holds(),
 		Usage:  p.store.Usage(),
+		Gaps:   slices.Clone(p.state.Gaps),
+		Voided: slices.Clone(p.state.Voided),
 	}
 	for _, r := range p.records {
 		report.Batches = append(report.Batches, r.summary())
-	}
-	for part := range f.Catalog.everyPartition().All() {
-		if _, ok := filesOf(p.store, part, "")(); ok {
-			report.Holds |= part.set()
-		}
 	}
 	p.syncThenSend(report, 0)
 	return nil
@@ -234,20 +250,36 @@ func (p *Participant) onOutcome(o *Outcome) error {
 		p.refused = 0
 	}
 	ack := &Ack{Batch: o.Batch}
+	var err error
 	switch i := p.record(o.Batch); {
+	case i < 0 && o.Void:
+		err = p.noteVoid(o.Batch)
 	case i < 0:
 		// Below the high-water mark this is a repeat, of a batch since forgotten.
-		ack.Missing = !o.Void && o.Batch > p.store.LastID()
+		ack.Missing = o.Batch > p.store.LastID()
 	case p.records[i].Outcome == nil:
-		old := p.records[i]
-		p.records[i] = &Record{Batch: old.Batch, Partitions: old.Partitions, Slaves: old.Slaves, Outcome: o}
-		if err := p.store.Resolve(p.records[i]); err != nil {
+		err = p.resolve(i, o)
+	}
+	if err == nil {
+		p.afterNextSync(ack, 0)
+	}
+	return err
+}
+
+// resolve applies an outcome to the prepared record with index i.
+func (p *Participant) resolve(i int, o *Outcome) error {
+	old := p.records[i]
+	if err := old.checkOutcome(o); err != nil {
+		return err
+	}
+	if o.Void {
+		if err := p.noteDropped(old); err != nil {
 			return err
 		}
-		p.witness(p.records[i])
 	}
-	p.afterNextSync(ack, 0)
-	return nil
+	p.records[i] = &Record{Batch: old.Batch, Partitions: old.Partitions, Slaves: old.Slaves, Outcome: o}
+	p.witness(p.records[i])
+	return p.store.Resolve(p.records[i])
 }
 
 // witness notes that all the participants of a batch that stood had synced it.

@@ -80,16 +80,21 @@ type Inspect struct {
 	From  int64
 }
 
+// DescribeCopies asks for the Copies that a slave has, and where it Holds any data.
+// Slaves of FirstLevel do not know it.
+type DescribeCopies struct{ Query QueryID }
+
 // Compare gives a slave that is catching up the Items that it should have from
 // From up to, and without, To; an empty To is the partition's end. It deletes
 // what else it has there, and answers with the Names that it lacks, or with
-// More if there was too much to delete at once.
+// More if there was too much to delete or set aside at once.
 type Compare struct {
 	Query     QueryID
 	ID        kv.Version
 	Partition Partition
 	From, To  Name
 	Items     []Item
+	Erase     bool // the partition is no longer the slave's, so there are no Items
 }
 
 // Fetch asks for one of Pieces for each Span, or for the first few.
@@ -120,6 +125,10 @@ type Piece struct {
 
 	Offset int64 // of Data; only holes lie between From and here
 	Data   []byte
+
+	// Current is the version of the key at the source, or zero if that is not known.
+	// It is given for a Damaged piece too.
+	Current kv.Version
 }
 
 // rest returns what is left of the Span after p.
@@ -157,16 +166,19 @@ type Answer struct {
 	Next    Place
 	More    bool
 	Faults  []string
+	Copies  []Copy
+	Holds   PartitionSet
 }
 
-func (*Hold) message()    {}
-func (*Release) message() {}
-func (*Read) message()    {}
-func (*List) message()    {}
-func (*Sweep) message()   {}
-func (*Survey) message()  {}
-func (*Inspect) message() {}
-func (*Compare) message() {}
-func (*Fetch) message()   {}
-func (*Install) message() {}
-func (*Answer) message()  {}
+func (*Hold) message()           {}
+func (*Release) message()        {}
+func (*Read) message()           {}
+func (*List) message()           {}
+func (*Sweep) message()          {}
+func (*Survey) message()         {}
+func (*Inspect) message()        {}
+func (*DescribeCopies) message() {}
+func (*Compare) message()        {}
+func (*Fetch) message()          {}
+func (*Install) message()        {}
+func (*Answer) message()         {}

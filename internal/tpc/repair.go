@@ -30,8 +30,11 @@ func (c *Coordinator) repair(m *member, name Name) {
 }
 
 // advanceRepairs works on one repair at a time: they share a staging file.
+//
+// It waits while a verdict may be on its way to the catalog. A repair raises the
+// slave's high-water mark, so a batch that never reached it would look forgotten.
 func (c *Coordinator) advanceRepairs() {
-	for len(c.repairs) > 0 && !c.repairs[0].busy && !c.undecided([]KeyHash{c.repairs[0].key}) {
+	for len(c.repairs) > 0 && c.amendment == nil && !c.repairs[0].busy && !c.undecided([]KeyHash{c.repairs[0].key}) {
 		r := c.repairs[0]
 		sources := r.sources(c.sourcesOf(r.name.Partition()))
 		switch {

@@ -38,6 +38,8 @@ func (p *Participant) onQuery(m Message) error {
 			a.Next.Offset, a.Faults, err = p.store.Inspect(m.From)
 			return err
 		})
+	case *DescribeCopies:
+		return p.answer(m.Query, 0, func(_ View, a *Answer) error { return p.describeCopies(a) })
 	case *Install:
 		return p.onInstall(m)
 	}
@@ -54,7 +56,7 @@ func (p *Participant) answer(query QueryID, pin PinID, serve func(View, *Answer)
 	a := &Answer{Query: query}
 	var err error
 	switch snapshot, pinned := p.pins[pin]; {
-	case p.weight > kv.MaxTxnSize:
+	case p.weight+p.heldWeight() > kv.MaxTxnSize:
 		err = errBusy
 	case pinned:
 		err = serve(snapshot, a)
@@ -67,10 +69,26 @@ func (p *Participant) answer(query QueryID, pin PinID, serve func(View, *Answer)
 	if code != kv.OK {
 		a = &Answer{Query: query, Code: code, Names: a.Names}
 	}
-	if err == nil {
+	switch {
+	case err != nil:
+	case p.catalogTicket != 0:
+		// The answer may depend on a verdict or a cutoff. If the slave then lost that
+		// catalog, and the masters theirs, a rebuilt one could decide otherwise.
+		p.syncThenSend(a, a.weigh())
+	default:
 		p.push(a, a.weigh())
 	}
 	return err
+}
+
+// heldWeight returns the weight of what waits for the latest catalog to be synced.
+func (p *Participant) heldWeight() (weight int) {
+	if p.catalogTicket != 0 {
+		for _, u := range p.unsynced {
+			weight += u.weight
+		}
+	}
+	return weight
 }
 
 func (a *Answer) weigh() int {
@@ -137,6 +155,9 @@ func pageLimit(r kv.Range) int {
 
 func entryOf(files Reader, file File, withValue bool) (entry kv.Entry, err error) {
 	entry = kv.Entry{Key: file.Name.Key(), Version: file.Version, Size: file.Size, Expiry: file.Expiry}
+	if file.Version == 0 {
+		entry.Size = 0 // that of the value is not known
+	}
 	switch {
 	case !withValue:
 		// A copy that is not whole is listed too, so that the user can find and delete it.

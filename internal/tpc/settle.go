@@ -17,6 +17,10 @@ type settlement struct {
 	waiting []*member
 	told    []*link
 	traced  []*txn // their answers wait for the ACKs
+
+	refusals []heldRefusal
+	acked    bool // by at least one in-sync slave
+	retired  bool // it is no longer in Coordinator.settling
 }
 
 func (c *Coordinator) settlement(id kv.Version) *settlement {
@@ -31,6 +35,7 @@ func (c *Coordinator) settlement(id kv.Version) *settlement {
 // settle announces an outcome to the batch's participants, and to any others
 // that hold it.
 func (c *Coordinator) settle(s *settlement, holders ...*member) {
+	mustHold(c.checkVerdict(s))
 	c.settling = append(c.settling, s)
 	for _, m := range c.members {
 		participant := s.batch != nil && s.batch.ballotOf(m) != nil
@@ -86,12 +91,14 @@ func (c *Coordinator) onAck(m *member, ack *Ack) {
 	switch {
 	case s == nil || !slices.Contains(s.waiting, m):
 		return
-	case ack.Missing:
+	case ack.Missing && m.inSync&c.boundBy(s) != 0:
 		m.Mark = max(m.Mark, ack.Batch)
 		c.lose(m, m.inSync, fmt.Sprintf("it lacks batch %d, on which it had voted", ack.Batch))
 		return
 	}
 	s.waiting = slices.DeleteFunc(s.waiting, func(other *member) bool { return other == m })
+	s.acked = true
+	s.releaseRefusals()
 	for _, t := range s.traced {
 		if s.batch.concerns(m, t) {
 			t.record("RECEIVE", m, "ACK")
@@ -109,6 +116,8 @@ func (c *Coordinator) retireSettled() {
 		if len(s.waiting) > 0 {
 			return false
 		}
+		s.retired = true
+		s.releaseRefusals()
 		for _, l := range s.told {
 			if !l.closed {
 				l.push(&Forget{Batch: s.Batch}, 0)
@@ -120,7 +129,7 @@ func (c *Coordinator) retireSettled() {
 
 // releaseTracesIfDone answers the traced transactions once no ACK can come soon.
 func (s *settlement) releaseTracesIfDone() {
-	if len(s.traced) > 0 && !slices.ContainsFunc(s.waiting, func(m *member) bool { return m.up }) {
+	if len(s.traced) > 0 && !slices.ContainsFunc(s.waiting, (*member).isUp) {
 		s.releaseTraces()
 	}
 }

@@ -161,4 +161,13 @@ type State struct {
 	Catalog *Catalog // nil until it joins; its Epoch is the slave's fence
 	Marks   []Mark
 	Cuts    uint64 // the cuts of the log that a master has dealt with
+
+	Gaps   []Gap        // since the last Assure
+	Voided []kv.Version // the latest void batches that it never logged
+
+	OldCopies []Copy // of partitions that it is no longer in sync for
+
+	// Unsaved has a name for each partition that has had a loss. From that name on,
+	// the slave has yet to set aside what catch-up replaces.
+	Unsaved []Name
 }

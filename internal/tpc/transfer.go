@@ -73,6 +73,9 @@ type transfer struct {
 	closing bool
 	sealed  kv.Version // the id at which the slave has synced it all
 	rest    rest
+
+	maxBacklog int
+	distrusted bool // a replica that it may have copied from has lost data
 }
 
 func (c *Coordinator) refill(elapsed time.Duration) {
@@ -146,6 +149,7 @@ func (c *Coordinator) votedOnBy(m *member) (partitions PartitionSet) {
 
 func (c *Coordinator) beginTransfer(m *member, p Partition, erasing bool) {
 	t := &transfer{target: m, link: m.link, partition: p, backlog: m.backlogs[p], erasing: erasing, unreadable: map[Name]bool{}}
+	t.maxBacklog = c.config.MaxBacklog
 	if t.comparing = t.backlog == nil; t.comparing {
 		t.backlog = newBacklog(0)
 	}
@@ -199,7 +203,7 @@ func (c *Coordinator) transfers() (all []*transfer) {
 // they outrun the copy, which keeps the backlog bounded.
 func (t *transfer) pausing() bool { return t.closing || t.overrun() && !t.target.pace.keptOut }
 
-func (t *transfer) overrun() bool { return t.backlog.size > 2*maxBacklog }
+func (t *transfer) overrun() bool { return t.backlog.size > 2*t.maxBacklog }
 
 func (c *Coordinator) advance(t *transfer) {
 	if t.mustWait() {
@@ -289,7 +293,7 @@ func (c *Coordinator) compare(t *transfer, page *Answer) {
 	})
 	c.allowance -= int64(page.weigh())
 	t.link.send(&Compare{
-		Query: query, ID: c.nextID(), Partition: t.partition, From: t.from, To: page.Next.Name, Items: page.Items,
+		Query: query, ID: c.nextID(), Partition: t.partition, From: t.from, To: page.Next.Name, Items: page.Items, Erase: t.erasing,
 	}, page.weigh())
 }
 
@@ -308,20 +312,24 @@ func (c *Coordinator) copySpans(t *transfer) {
 			spans[i] = whole(s.Name)
 		}
 	}
-	c.fetch(t, l, spans, nil)
+	c.fetch(t, l, spans, nil, Piece{})
 }
 
 // fetch reads spans from l. If that meets damage, it asks each of the other
-// replicas in turn before it gives the value up.
-func (c *Coordinator) fetch(t *transfer, l *link, spans []Span, tried []*link) {
+// replicas in turn before it gives the value up. known is the most that those
+// which were tried could say of the first span.
+func (c *Coordinator) fetch(t *transfer, l *link, spans []Span, tried []*link, known Piece) {
 	query := c.await(t, l, func(a *Answer) {
 		pieces := a.Pieces
+		if len(pieces) > 0 && pieces[0].Damaged && pieces[0].Current < known.Current {
+			pieces[0] = known
+		}
 		tried := append(tried, l)
 		others := slices.DeleteFunc(c.sourcesOf(t.partition), func(l *link) bool { return slices.Contains(tried, l) })
 		if i := slices.IndexFunc(pieces, func(p Piece) bool { return p.Damaged }); i >= 0 && len(others) > 0 {
 			if i == 0 {
 				c.repair(l.member, pieces[0].Name)
-				c.fetch(t, others[0], spans, tried)
+				c.fetch(t, others[0], spans, tried, pieces[0])
 				return
 			}
 			pieces = pieces[:i]
@@ -348,6 +356,7 @@ func (c *Coordinator) deliver(t *transfer, pieces []Piece, unread []Span) {
 	pieces = slices.Clone(pieces)
 	for i := range pieces {
 		p := &pieces[i]
+		p.Current = max(p.Current, p.Version) // which a source of FirstLevel leaves out
 		if p.Damaged {
 			t.unreadable[p.Name] = true
 		} else if p.Span == whole(p.Name) {
@@ -389,11 +398,9 @@ func (c *Coordinator) joinCaughtUp(a *amendment) {
 				a.decide(s.Verdict)
 			}
 		}
-		if m.inSync == 0 { // what it was before no longer matters
-			m.first = &firstReport{lastID: t.sealed}
-		}
+		a.joins = append(a.joins, t)
 		a.then(func() {
-			if t.ended() { // its source turned out to be wrong meanwhile
+			if t.distrusted { // during this write of the catalog
 				c.lose(m, t.partition.set(), "it caught up from a replica that had lost data")
 			}
 			c.endTransfer(t)

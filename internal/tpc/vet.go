@@ -29,6 +29,9 @@ func (c *Coordinator) plausibleReport(r *Report) bool {
 		}
 		last = b.Batch
 	}
+	if len(r.Gaps) > maxGaps || len(r.Voided) > maxVoided {
+		return false
+	}
 	return last <= r.LastID && r.LastID <= c.lastID && !c.skipped(r.LastID)
 }
 

@@ -29,8 +29,10 @@ func (c *Coordinator) voidTroubled(a *amendment) {
 	a.then(func() {
 		var again []*txn
 		for _, b := range c.voting {
-			c.settle(&settlement{Verdict: b.voidVerdict(), batch: b})
+			s := &settlement{Verdict: b.voidVerdict(), batch: b}
+			c.settle(s)
 			for _, t := range b.txns {
+				t.voidedBy = s
 				if err := failures[t]; err != nil {
 					t.fail(err)
 				} else if t.done != nil {
@@ -45,7 +47,7 @@ func (c *Coordinator) voidTroubled(a *amendment) {
 }
 
 func (b *batch) voidVerdict() Verdict {
-	return Verdict{Outcome{Batch: b.id, Void: true}, b.partitions}
+	return Verdict{Outcome: Outcome{Batch: b.id, Void: true}, Partitions: b.partitions}
 }
 
 // inquire finds out why a batch with all its votes did not stand, and removes

@@ -13,6 +13,7 @@ import (
 // fullLog is a store that has no room for any batch.
 type fullLog struct{ Store }
 
+func (fullLog) SetState(*State) error           { return nil }
 func (fullLog) LastID() kv.Version              { return 0 }
 func (fullLog) Begin(kv.Version) (Batch, error) { return nil, kv.ErrFull }
 

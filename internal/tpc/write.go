@@ -41,6 +41,8 @@ type txn struct {
 	alone     bool  // it gets a batch to itself
 	setbacks  int   // void batches for which it was to blame
 
+	voidedBy *settlement // of its last try, if that was void
+
 	// These are of the present try.
 	id      kv.Version
 	results []kv.Result
@@ -64,6 +66,9 @@ func (c *Coordinator) Submit(r Request, done func(kv.Outcome, error)) {
 		ops := withRequestID(r.Txn)
 		t := c.newTxn(ops, c.uptime+r.Timeout, done)
 		t.own, t.stream, t.traced = len(ops)-len(r.Txn.Ops), r.Stream, r.Txn.Trace
+		if t.own > 0 {
+			t.done = c.orRepeat(t, done)
+		}
 		c.enqueue(t)
 	}
 }
@@ -121,8 +126,6 @@ func (t *txn) finish(outcome kv.Outcome, err error) {
 		done(outcome, err)
 	}
 }
-
-func (t *txn) fail(err *kv.Error) { t.finish(kv.Outcome{}, err) }
 
 // answer tells the caller of a transaction in a batch that stood.
 func (t *txn) answer() {

@@ -29,7 +29,7 @@ const (
 	KindVerify       // nothing: Verification
 	KindRemoveMember // Member, a slave's name or a master's address: nothing
 	KindAddMaster    // Member, an address: nothing
-	KindAcceptLoss   // nothing: Partitions
+	KindAcceptLoss   // nothing: Partitions, Choices
 
 	// KindWatch asks for the changes under a prefix after a version, and waits a
 	// moment if there are none. With After zero, it asks only where the present is.
@@ -38,6 +38,8 @@ const (
 	// KindRaise makes every version that is given from then on greater than After.
 	// It ends the leader's epoch if it must, and it is safe to ask for twice.
 	KindRaise // After: nothing
+
+	KindPlanLoss // nothing: the Choices that KindAcceptLoss would make
 )
 
 // The limits on KindRaise, in epochs. No single request can take more than a small
@@ -110,6 +112,7 @@ type Reply struct {
 	Partitions   int
 	Updates      []kv.Update
 	Activity     []byte // a monitor.Activity, as JSON
+	Choices      []kv.LossChoice
 }
 
 // CodeRequest codes a Request.
@@ -145,6 +148,7 @@ func CodeReply(c *Codec, r *Reply) {
 	Int(c, &r.Partitions)
 	Slice(c, &r.Updates, codeUpdate)
 	Bytes(c, &r.Activity)
+	Slice(c, &r.Choices, codeJSON)
 }
 
 // AppendReply appends r's frame to buf. It serves as WriterOptions.Append.

@@ -36,6 +36,7 @@ var kinds = [...]kind{
 	22: kindOf(install),
 	23: kindOf(answer),
 	24: kindOf(inspect),
+	25: kindOf(describeCopies),
 }
 
 // A kind is one type of message.

@@ -29,6 +29,8 @@ func report(c *wire.Codec, m *tpc.Report) {
 	wire.Bool(c, &m.Unsure)
 	wire.Uint(c, &m.Holds)
 	usage(c, &m.Usage)
+	wire.Slice(c, &m.Gaps, gap)
+	wire.Slice(c, &m.Voided, wire.Uint)
 }
 
 func mark(c *wire.Codec, m *tpc.Mark) {

@@ -73,6 +73,11 @@ func inspect(c *wire.Codec, m *tpc.Inspect) {
 	wire.Int(c, &m.From)
 }
 
+func describeCopies(c *wire.Codec, m *tpc.DescribeCopies) {
+	defer c.End(c.Begin())
+	wire.Uint(c, &m.Query)
+}
+
 func compare(c *wire.Codec, m *tpc.Compare) {
 	defer c.End(c.Begin())
 	wire.Uint(c, &m.Query)
@@ -81,6 +86,7 @@ func compare(c *wire.Codec, m *tpc.Compare) {
 	wire.String(c, &m.From)
 	wire.String(c, &m.To)
 	wire.Slice(c, &m.Items, item)
+	wire.Bool(c, &m.Erase)
 }
 
 func fetch(c *wire.Codec, m *tpc.Fetch) {
@@ -107,6 +113,7 @@ func piece(c *wire.Codec, p *tpc.Piece) {
 	wire.Int(c, &p.Expiry)
 	wire.Bool(c, &p.Missing)
 	wire.Bool(c, &p.Damaged)
+	wire.Uint(c, &p.Current)
 }
 
 func install(c *wire.Codec, m *tpc.Install) {
@@ -130,4 +137,6 @@ func answer(c *wire.Codec, m *tpc.Answer) {
 	wire.Slice(c, &m.Pieces, piece)
 	place(c, &m.Next)
 	wire.Slice(c, &m.Faults, wire.String)
+	wire.Slice(c, &m.Copies, slaveCopy)
+	wire.Uint(c, &m.Holds)
 }

@@ -28,6 +28,8 @@ func Catalog(c *wire.Codec, cat *tpc.Catalog) {
 	wire.BoundedSlice(c, &cat.Cutoffs, tpc.MaxPartitions, cutoff)
 	wire.Uint(c, &cat.Level)
 	wire.Bool(c, &cat.Rebuilt)
+	wire.BoundedSlice(c, &cat.Losses, tpc.MaxPartitions, loss)
+	wire.BoundedSlice(c, &cat.Replaced, tpc.MaxSlaves, identity)
 	if c.Decoding() {
 		c.Fail(checkCatalog(cat))
 	}
@@ -83,6 +85,19 @@ func verdict(c *wire.Codec, v *tpc.Verdict) {
 	defer c.End(c.Begin())
 	outcome(c, &v.Outcome)
 	wire.Uint(c, &v.Partitions)
+	wire.Slice(c, &v.Digests, digest)
+}
+
+func loss(c *wire.Codec, x *tpc.Loss) {
+	defer c.End(c.Begin())
+	wire.Uint(c, &x.ID)
+	wire.Uint(c, &x.Partitions)
+}
+
+func identity(c *wire.Codec, id *tpc.Identity) {
+	defer c.End(c.Begin())
+	wire.String(c, &id.Name)
+	wire.String(c, &id.Store)
 }
 
 func cutoff(c *wire.Codec, x *tpc.Cutoff) {
@@ -127,4 +142,23 @@ func State(c *wire.Codec, s *tpc.State) {
 	wire.Slice(c, &s.Marks, mark)
 	wire.Uint(c, &s.Cuts)
 	wire.Pointer(c, &s.Catalog, Catalog)
+	wire.Slice(c, &s.Gaps, gap)
+	wire.Slice(c, &s.Voided, wire.Uint)
+	wire.Slice(c, &s.OldCopies, slaveCopy)
+	wire.Slice(c, &s.Unsaved, name)
+}
+
+func gap(c *wire.Codec, g *tpc.Gap) {
+	defer c.End(c.Begin())
+	wire.Uint(c, &g.After)
+	wire.Uint(c, &g.Before)
+	wire.Uint(c, &g.Partitions)
+	wire.Bool(c, &g.Unsure)
+}
+
+func slaveCopy(c *wire.Codec, x *tpc.Copy) {
+	defer c.End(c.Begin())
+	wire.Uint(c, &x.Partitions)
+	wire.Uint(c, &x.Through)
+	wire.Bool(c, &x.Mixed)
 }

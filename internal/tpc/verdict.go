@@ -1,0 +1,158 @@
+package tpc
+
+import "slices"
+
+// This file is how a master decides the batches in doubt.
+//
+// Nobody has been told that such a batch is void, since that is recorded first.
+// Somebody may have been told that it stands. So it must stand if it can have
+// stood before, and is void otherwise.
+
+// decideDoubts gives a verdict to each batch in doubt that can have one. Silent
+// replicas are evicted by the same amendment, before this.
+func (c *Coordinator) decideDoubts(a *amendment) {
+	for _, d := range c.doubts.batches {
+		silent := c.silentIn(a.Catalog, d.partitions)
+		if silent != 0 && !c.blocksNeededCopy(a, d) {
+			continue
+		}
+		v := c.verdictOn(a, d)
+		if silent != 0 && !v.Void {
+			v.Digests = d.digests()
+		}
+		for p := range (d.partitions &^ a.lostAfter(d.id)).All() {
+			c.evictMistaken(a, d, p, v.Void)
+		}
+		if !slices.ContainsFunc(d.records, func(r heldRecord) bool { return a.inSyncFor(r.by.ID)&d.partitions != 0 }) && silent == 0 {
+			a.then(func() { c.dismiss(d) })
+			continue
+		}
+		a.decide(v)
+		a.then(func() { c.onRecovered(d, v) })
+	}
+}
+
+// silentIn returns those of the partitions that have a replica which has not reported.
+func (c *Coordinator) silentIn(cat *Catalog, partitions PartitionSet) (silent PartitionSet) {
+	for p := range partitions.All() {
+		if !allReported(c.replicas(cat, p)) {
+			silent |= p.set()
+		}
+	}
+	return silent
+}
+
+// blocksNeededCopy reports whether d must be decided without its silent replicas.
+// They cannot be evicted while too few are up, and a slave that would make them
+// enough cannot catch up while d is in doubt.
+//
+// The silent replicas stay in sync, since they have every acknowledged write. The
+// verdict has the digests of the votes, so one that returns without that vote is
+// found out. Masters of the first level would not look.
+func (c *Coordinator) blocksNeededCopy(a *amendment, d *doubt) bool {
+	if c.Level() < LevelVerdictDigests || d.partitions&^c.readable != 0 {
+		return false
+	}
+	needed := false
+	for p := range d.partitions.All() {
+		if c.passed(d, p) { // a silent replica may have lost the outcome too
+			return false
+		}
+		available := countFunc(c.members, func(m *member) bool { return m.up && (m.inSync | m.assigned).Has(p) })
+		tooFew := countFunc(c.replicas(a.Catalog, p), (*member).isUp) < a.MinCopies
+		needed = needed || tooFew && available >= a.MinCopies
+	}
+	return needed
+}
+
+func (c *Coordinator) verdictOn(a *amendment, d *doubt) Verdict {
+	v := Verdict{Outcome: Outcome{Batch: d.id, Recovered: true}, Partitions: d.partitions}
+	for p := range d.partitions.All() {
+		v.Void = v.Void || !c.standsIn(a.Catalog, d, p)
+	}
+	if !v.Void {
+		for _, r := range d.records {
+			v.Aborted = append(v.Aborted, r.Refused...)
+		}
+		slices.Sort(v.Aborted)
+		v.Aborted = slices.Compact(v.Aborted)
+	}
+	return v
+}
+
+// standsIn reports whether d can have stood, by what p's replicas have reported.
+func (c *Coordinator) standsIn(cat *Catalog, d *doubt, p Partition) bool {
+	if d.split(p) || cat.cutoff(p).voids(d.id) {
+		return false
+	}
+	// The copy that was chosen after a loss may be older than d. That is no reason
+	// to undo d in partitions that lost nothing.
+	if cat.lostAfter(d.id).Has(p) {
+		return true
+	}
+	replicas := c.replicas(cat, p)
+	if c.passed(d, p) || !slices.ContainsFunc(replicas, func(m *member) bool { return d.heldBy(m, p) }) {
+		return false
+	}
+	// Most likely d never reached a replica that lacks it. But that looks the same as
+	// a disk that lost its last write. With two holders it is cheap to assume the
+	// worst: the others are evicted, and writes go on.
+	holders := countFunc(d.holders(), func(m *member) bool { return d.heldBy(m, p) })
+	sureToLack := func(m *member) bool { return m.first != nil && !d.heldBy(m, p) && !m.first.gaps.at(d.id).Unsure }
+	return holders >= 2 || !slices.ContainsFunc(replicas, sureToLack)
+}
+
+// passed reports whether a replica of p had d's outcome, and has forgotten d since.
+func (c *Coordinator) passed(d *doubt, p Partition) bool {
+	return !c.catalog.lostAfter(d.id).Has(p) && slices.ContainsFunc(c.members, func(m *member) bool {
+		return m.first != nil && !d.heldBy(m, p) && m.first.passed(d.id, p)
+	})
+}
+
+// hangsOnAbsent reports whether a batch that can have stood would be lost if the
+// replicas of p that are down were evicted.
+func (c *Coordinator) hangsOnAbsent(cat *Catalog, p Partition) bool {
+	return slices.ContainsFunc(c.doubts.batches, func(d *doubt) bool {
+		available := func(m *member) bool { return m.up && d.heldBy(m, p) }
+		return (d.partitions &^ cat.lostAfter(d.id)).Has(p) && c.standsIn(cat, d, p) && !slices.ContainsFunc(c.replicas(cat, p), available)
+	})
+}
+
+// evictMistaken evicts the replicas that the verdict on d would leave behind.
+// If d stands, that is those that lack it. If a replica has forgotten d, it may
+// have committed d, and then those that hold d have lost its outcome.
+func (c *Coordinator) evictMistaken(a *amendment, d *doubt, p Partition, void bool) {
+	knownVoid := slices.ContainsFunc(c.members, func(m *member) bool { return m.first != nil && slices.Contains(m.first.voided, d.id) })
+	for _, m := range c.replicas(a.Catalog, p) {
+		held := d.heldBy(m, p)
+		switch {
+		case m.first == nil:
+		case !void && !held:
+			a.evict(m, p, "it lacks a batch that the other replicas hold")
+		case void && held && c.passed(d, p) && !knownVoid:
+			a.evict(m, p, "it may have lost an outcome")
+		}
+	}
+}
+
+func (c *Coordinator) onRecovered(d *doubt, v Verdict) {
+	c.doubts.remove(d.id)
+	if v.Void {
+		c.inform("batch recovered", "", "batch %d is void", d.id)
+	} else {
+		c.inform("batch recovered", "", "batch %d stands", d.id)
+		c.distrust(d.partitions)
+	}
+	c.settle(&settlement{Verdict: v}, d.holders()...)
+}
+
+// dismiss drops a batch that only evicted slaves hold. It gets no verdict: it
+// may have stood, and been forgotten, long ago.
+func (c *Coordinator) dismiss(d *doubt) {
+	c.doubts.remove(d.id)
+	for _, r := range d.records {
+		if r.by.up {
+			r.by.discard(r.Record)
+		}
+	}
+}
