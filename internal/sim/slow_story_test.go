@@ -212,8 +212,15 @@ func TestALargeValueExcusesALateVote(t *testing.T) {
 			}
 		}
 		s.slave("s3").slowness.syncDelay = slowSync
-		s.takes(set("k0", strings.Repeat("x", 8<<20)))
+		s.takes(set("k0", strings.Repeat("x", 12<<20)))
+		s.tamper = nil
+		s.pass(time.Second)
+
+		// For a while, one late vote is not enough, but several are.
+		s.takes(set("k1", "small"))
 		s.sawNo("slave slow")
+		s.writeFor(2 * slowSync)
+		s.sees("slave slow s3")
 		s.slave("s3").speedUp()
 	})
 }

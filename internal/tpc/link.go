@@ -35,9 +35,10 @@ type link struct {
 	stalled  time.Duration // owing something, with no progress
 	waited   time.Duration // owing something, with nothing delivered from its disk
 
-	// age is the session's clock, and the next two are times on it.
+	// age is the session's clock, and the next three are times on it.
 	age          time.Duration
 	excusedUntil time.Duration // it may be busy with a large message, and is not late before then
+	largeUntil   time.Duration // a large value has passed recently
 	avoidUntil   time.Duration // reads prefer other slaves
 	overdue      bool          // at the last tick, its oldest question was late
 	probe        probing
@@ -59,6 +60,7 @@ func (l *link) send(m Message, weight int) {
 	l.push(m, weight)
 	l.urgent = true
 	l.excuse(timeFor(weight))
+	l.noteSize(weight)
 }
 
 // excuse keeps the slave from counting as late for the next d.
@@ -169,6 +171,7 @@ func (l *link) onAnswer(a *Answer, owesSync bool) error {
 	if i == 0 && !owesSync {
 		l.stalled, l.waited = 0, 0
 	}
+	l.noteSize(a.weigh())
 	then := l.queries[i].then
 	if i == 0 {
 		l.queries[0], l.queries = query{}, l.queries[1:]

@@ -27,6 +27,14 @@ const (
 
 	// maxReadExcuse is how long a slave is excused for a read of unknown size.
 	maxReadExcuse = 2 * time.Second
+
+	// For largeValueMemory after a message above largeMessage, a slave must be late
+	// largeValueFactor times as long, within as many windows. On a busy machine, the
+	// memory for a large value can stop a sound slave for half a second, pulses
+	// included. Only the rarity of that tells it from a slow slave.
+	largeMessage     = 2 * maxBatchBytes
+	largeValueMemory = 10 * time.Second
+	largeValueFactor = 4
 )
 
 // pace is what the master knows of one slave's speed.
@@ -39,21 +47,22 @@ type pace struct {
 
 // A delayWindow adds up the recent time for which a slave was late.
 type delayWindow struct {
-	delays []delay // oldest first, and at most one for each tick
+	delays []delay // at most one for each tick
 	sum    time.Duration
 }
 
-type delay struct{ at, length time.Duration }
+type delay struct{ length, until time.Duration }
 
-func (w *delayWindow) add(at, length time.Duration) {
-	w.delays = append(w.delays, delay{at, length})
-	w.sum += length
+func (w *delayWindow) add(d delay) {
+	w.delays = append(w.delays, d)
+	w.sum += d.length
 }
 
-func (w *delayWindow) dropUpTo(at time.Duration) {
-	for len(w.delays) > 0 && w.delays[0].at <= at {
-		w.sum -= w.delays[0].length
-		w.delays = w.delays[1:]
+func (w *delayWindow) expire(now time.Duration) {
+	w.delays = slices.DeleteFunc(w.delays, func(d delay) bool { return d.until <= now })
+	w.sum = 0
+	for _, d := range w.delays {
+		w.sum += d.length
 	}
 }
 
@@ -78,7 +87,7 @@ func (c *Coordinator) watchPace(elapsed time.Duration) {
 		return
 	}
 	for _, m := range c.members {
-		m.pace.delays.dropUpTo(c.uptime - c.config.slowWindow())
+		m.pace.delays.expire(c.uptime)
 		late := c.isLate(m)
 		if late {
 			c.noteDelay(m, elapsed)
@@ -114,6 +123,15 @@ func (l *link) mayBeReadingMuch() bool {
 		return isRead && waited >= lateMargin && waited < maxReadExcuse
 	})
 }
+
+// noteSize takes the size of a message to or from the slave.
+func (l *link) noteSize(bytes int) {
+	if bytes > largeMessage {
+		l.largeUntil = l.age + largeValueMemory
+	}
+}
+
+func (l *link) carriedLargeValue() bool { return l.age < l.largeUntil }
 
 func (l *link) missedPulse() bool { return l.silent > PulseInterval+lateMargin }
 
@@ -153,7 +171,11 @@ func (m *member) frozenInPause() bool {
 }
 
 func (c *Coordinator) noteDelay(m *member, length time.Duration) {
-	m.pace.delays.add(c.uptime, length)
+	window := c.config.slowWindow()
+	if slices.ContainsFunc(c.links, (*link).carriedLargeValue) {
+		length, window = length/largeValueFactor, window*largeValueFactor
+	}
+	m.pace.delays.add(delay{length: length, until: c.uptime + window})
 	if !c.overLimit(m) {
 		return
 	}
