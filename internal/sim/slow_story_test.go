@@ -271,6 +271,13 @@ func TestAPausedMasterBlamesNoSlave(t *testing.T) {
 		s.freeze(&s.leader().process, 2*slowAfter)
 		s.ends(c, kv.OK)
 		s.sawNo("slave slow")
+
+		// On a machine that pauses, one late vote is not enough, but several are.
+		s.slave("s3").slowness.syncDelay = slowSync
+		s.takes(set("k0", "newer"))
+		s.sawNo("slave slow")
+		s.writeFor(2 * slowSync)
+		s.sees("slave slow s3")
 		s.slave("s3").speedUp()
 	})
 }

@@ -41,7 +41,8 @@ type Coordinator struct {
 	voting   []*batch      // undecided, in order of id
 	settling []*settlement // decided, and not yet ACKed by all
 
-	batchTime time.Duration // that the votes on the latest batch took
+	batchTime    time.Duration // that the votes on the latest batch took
+	starvedUntil time.Duration // this machine has recently been short of processor time
 
 	doubts doubts
 	reads  readQueue
@@ -100,6 +101,7 @@ func (c *Coordinator) Tick(elapsed time.Duration) {
 	// A late tick means that this machine is paused or starved. That says nothing
 	// about a slave, whose pulse may be waiting to be read.
 	counted := min(elapsed, 2*TickInterval)
+	c.notePause(elapsed)
 	c.watchPace(counted)
 	c.watchAnswers()
 	c.watchLinks(counted)

@@ -28,13 +28,15 @@ const (
 	// maxReadExcuse is how long a slave is excused for a read of unknown size.
 	maxReadExcuse = 2 * time.Second
 
-	// For largeValueMemory after a message above largeMessage, a slave must be late
-	// largeValueFactor times as long, within as many windows. On a busy machine, the
-	// memory for a large value can stop a sound slave for half a second, pulses
-	// included. Only the rarity of that tells it from a slow slave.
-	largeMessage     = 2 * maxBatchBytes
-	largeValueMemory = 10 * time.Second
-	largeValueFactor = 4
+	// On a starved machine, and above all with large values, a sound slave can stop
+	// for half a second, pulses included. Only the rarity of that tells it from a slow
+	// slave. So for strainMemory after a sign of strain, a slave must be late
+	// strainFactor times as long, within as many windows. The signs are a message
+	// above largeMessage, and a pause of the master itself above longPause.
+	longPause    = PulseInterval
+	largeMessage = 2 * maxBatchBytes
+	strainMemory = 10 * time.Second
+	strainFactor = 4
 )
 
 // pace is what the master knows of one slave's speed.
@@ -124,10 +126,17 @@ func (l *link) mayBeReadingMuch() bool {
 	})
 }
 
+// notePause takes the whole time since the last tick.
+func (c *Coordinator) notePause(elapsed time.Duration) {
+	if elapsed > longPause {
+		c.starvedUntil = c.uptime + strainMemory
+	}
+}
+
 // noteSize takes the size of a message to or from the slave.
 func (l *link) noteSize(bytes int) {
 	if bytes > largeMessage {
-		l.largeUntil = l.age + largeValueMemory
+		l.largeUntil = l.age + strainMemory
 	}
 }
 
@@ -172,8 +181,8 @@ func (m *member) frozenInPause() bool {
 
 func (c *Coordinator) noteDelay(m *member, length time.Duration) {
 	window := c.config.slowWindow()
-	if slices.ContainsFunc(c.links, (*link).carriedLargeValue) {
-		length, window = length/largeValueFactor, window*largeValueFactor
+	if c.uptime < c.starvedUntil || slices.ContainsFunc(c.links, (*link).carriedLargeValue) {
+		length, window = length/strainFactor, window*strainFactor
 	}
 	m.pace.delays.add(delay{length: length, until: c.uptime + window})
 	if !c.overLimit(m) {
