@@ -154,7 +154,7 @@ func (r *replay) checkCall(c *call) {
 		if s.point = r.refusals[c].id; r.refusals[c].code != code {
 			r.fail("%v failed with %q, but the model says %v at %d", c, c.err, r.refusals[c].code, s.point)
 		}
-	case code == kv.Invalid || code == kv.TooLarge || code == kv.Damaged && !r.damaged && r.lost == 0:
+	case code == kv.Invalid || code == kv.TooLarge || code == kv.Damaged && !r.damaged && !r.diverged && r.lost == 0:
 		r.fail("%v failed with %q", c, c.err)
 	default:
 		return

@@ -10,10 +10,11 @@ import (
 
 // A history is what the clients were told, and what the masters sent.
 type history struct {
-	calls    []*call
-	tagged   []*call
-	moments  int
-	lastSeen map[string]kv.Version
+	calls     []*call
+	tagged    []*call
+	moments   int
+	lastSeen  map[string]kv.Version
+	lastValue map[string][]byte
 
 	tries    map[kv.Version]*try
 	batches  map[kv.Version]tpc.PartitionSet
@@ -27,7 +28,7 @@ type history struct {
 
 func newHistory() history {
 	return history{
-		tagged: []*call{nil}, lastSeen: map[string]kv.Version{}, recordedIn: map[kv.Version]uint64{},
+		tagged: []*call{nil}, lastSeen: map[string]kv.Version{}, lastValue: map[string][]byte{}, recordedIn: map[kv.Version]uint64{},
 		tries: map[kv.Version]*try{}, batches: map[kv.Version]tpc.PartitionSet{}, outcomes: map[kv.Version]tpc.Outcome{},
 	}
 }
@@ -89,6 +90,7 @@ func (c *call) end(err error) {
 	c.w.logf("%v: version %d, error %v", c, c.outcome.Version, err)
 	for i, r := range c.outcome.Results {
 		c.w.history.lastSeen[c.ops[i].Key] = r.Version
+		c.w.history.lastValue[c.ops[i].Key] = r.Value
 	}
 	c.w.after(0, c.then)
 }

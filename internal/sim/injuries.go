@@ -31,13 +31,8 @@ var injuries = []fault{
 		w.after(2*d, func() { w.rollBack(s, old, w.chance(0.5)) })
 	}},
 	{"lost last write", func(w *world, s *slave, _ time.Duration) { w.loseLastWrite(s) }},
-	{"damaged tail", func(w *world, s *slave, d time.Duration) {
-		w.awaitVotes()
-		if w.mayHurt(s) {
-			w.crashWith(s, d)
-			s.stop(s.damageTail, w.between(0, d))
-		}
-	}},
+	{"lost last outcome", func(w *world, s *slave, _ time.Duration) { w.loseLastOutcome(s) }},
+	{"damaged tail", func(w *world, s *slave, d time.Duration) { w.damageLastVote(s, d) }},
 	{"rot", func(w *world, s *slave, _ time.Duration) {
 		if w.mayDestroy(s) {
 			s.rot()
@@ -73,10 +68,13 @@ func (w *world) mayHurt(s *slave) bool {
 
 // crashWith is what else fails at the moment at which s is injured.
 func (w *world) crashWith(s *slave, d time.Duration) {
-	switch w.rng.IntN(5) {
+	switch w.rng.IntN(6) {
 	case 0:
 	case 1, 2:
 		w.leader().crash()
+	case 3:
+		w.leader().crash()
+		w.reportAndFail(s)
 	default: // the others return in any order, and some only after a master has gone on
 		w.leader().crash()
 		for _, other := range w.slaves {
@@ -87,6 +85,13 @@ func (w *world) crashWith(s *slave, d time.Duration) {
 		if w.chance(0.6) {
 			w.after(takeover+w.between(0, d), func() { w.leader().crash() })
 		}
+	}
+}
+
+// reportAndFail has most slaves but s fail just after the next master has heard them.
+func (w *world) reportAndFail(s *slave) {
+	for _, other := range w.slaves {
+		other.failsAfterReport = other != s && w.chance(0.8)
 	}
 }
 
@@ -136,13 +141,42 @@ func (w *world) rollBack(s *slave, old snapshot, withOthers bool) {
 
 // loseLastWrite is a disk that drops its last write, and leaves no trace of it.
 func (w *world) loseLastWrite(s *slave) {
-	var old snapshot
-	s.beforeVote = func() { old = s.snapshot() }
-	w.until(silence, func() bool { return old.disk != nil })
-	s.beforeVote = nil
-	if old.disk != nil {
+	if old, ok := s.snapshotBefore(is[*tpc.VoteRequest]); ok {
 		w.awaitVotes()
 		w.rollBack(s, old, true)
+	}
+}
+
+// loseLastOutcome is such a disk when all is quiet. The slave has ACKed that outcome,
+// and its peers have forgotten the batch.
+func (w *world) loseLastOutcome(s *slave) {
+	w.awaitVotes()
+	w.lull = true
+	old, ok := s.snapshotBefore(is[*tpc.Outcome])
+	w.pass(4 * tick)
+	w.lull = false
+	if ok {
+		w.rollBack(s, old, w.chance(0.4))
+	}
+}
+
+// snapshotBefore waits for a message, and copies the disk before the slave handles it.
+func (s *slave) snapshotBefore(wanted func(tpc.Message) bool) (old snapshot, ok bool) {
+	s.beforeFrame = func(f tpc.Frame) {
+		if !ok && slices.ContainsFunc(f.Messages, wanted) {
+			old, ok = s.snapshot(), true
+		}
+	}
+	s.w.until(silence, func() bool { return ok })
+	s.beforeFrame = nil
+	return old, ok
+}
+
+func (w *world) damageLastVote(s *slave, d time.Duration) {
+	w.awaitVotes()
+	if w.mayHurt(s) {
+		w.crashWith(s, d)
+		s.stop(s.damageTail, w.between(0, d))
 	}
 }
 

@@ -18,6 +18,8 @@ type ledger struct {
 	excused string           // the limit that the run has met, if any
 	lost    tpc.PartitionSet // where a loss has been accepted
 	damaged bool             // some values may be unreadable
+
+	nonsense, diverged bool // some slave has had that quirk
 }
 
 // A harm is what a store may have lost of its log. Each is worse than the one before.

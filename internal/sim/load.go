@@ -2,6 +2,7 @@ package sim
 
 import (
 	"bytes"
+	"math"
 	"strconv"
 	"time"
 
@@ -30,6 +31,7 @@ func plainLoad(keys int) (l load) {
 	l.requests.Add(7, (*world).pipeline)
 	l.requests.Add(7, (*world).sendWithID)
 	l.requests.Add(5, (*world).upload)
+	l.requests.Add(2, (*world).misuse)
 	l.requests.Add(4, (*world).sendListing)
 	l.requests.Add(4, (*world).sendUnpinnedListing)
 	l.requests.Add(4, (*world).sendPinnedRead)
@@ -46,7 +48,22 @@ func plainLoad(keys int) (l load) {
 	l.ops.Add(1, func(w *world, key string) kv.Op { return w.randomSet(key).IfVersion(w.history.lastSeen[key]) })
 	l.ops.Add(1, func(w *world, key string) kv.Op { return w.randomSet(key).WithTTL(w.randomTTL()) })
 	l.ops.Add(1, func(w *world, key string) kv.Op { return kv.Expire(key, w.randomTTL()) })
+	l.ops.Add(1, (*world).rareOp)
 	return l
+}
+
+func (w *world) rareOp(key string) kv.Op {
+	keep := w.randomSet(key)
+	keep.KeepExpiry = true
+	return pick(w, []kv.Op{
+		keep,
+		kv.Expect(key, w.history.lastValue[key]),
+		kv.Incr(key, math.MaxInt64),
+		w.randomSet(key).WithTTL(w.between(silence, longestFault)), // long enough to be damaged first
+		{Kind: kv.OpStage, Key: key, Upload: uint64(w.unique()), Offset: 1, Value: []byte("late")},
+		{Kind: kv.OpPublish, Key: key, Upload: uint64(w.unique()), Length: 1},
+		{Kind: kv.OpDiscard, Key: key, Upload: uint64(w.unique())},
+	})
 }
 
 // drawLoad makes the load as awkward as source says.

@@ -74,6 +74,7 @@ func (m *master) crash() {
 func (m *master) stepDown(why string) {
 	m.Stop(why)
 	m.flush()
+	m.askStopped()
 	m.crash()
 }
 
@@ -135,8 +136,8 @@ func (m *master) notice(e tpc.Event) {
 		w.narrator.noticed(m, e)
 	case strings.Contains(e.Detail, "lost an outcome"), e.What == "slave lost data" && !strings.HasSuffix(e.Detail, "which stands"):
 		w.checkAccusation(e)
-	case e.What == "replicas disagree" && w.excused == "", strings.Contains(e.Detail, "makes no sense"):
-		// The master copes with these, but no fault here should cause them.
+	case e.What == "replicas disagree" && w.excused == "" && !w.diverged, strings.Contains(e.Detail, "makes no sense") && !w.nonsense:
+		// The master copes with these, but only a quirk should cause them.
 		w.fail("%s: %s %s: %s", m.name, e.What, e.Slave, e.Detail)
 	}
 }
@@ -206,7 +207,12 @@ func (m *master) onHello(c *conn, hello *tpc.Hello) {
 
 func (m *master) onFrame(c *conn, f tpc.Frame) {
 	m.hear(c, f)
-	m.input(func() { m.Receive(c.session, f) })
+	m.input(func() {
+		if len(f.Messages) > 2 {
+			m.Heard(c.session)
+		}
+		m.Receive(c.session, f)
+	})
 }
 
 func (m *master) onClosed(c *conn) {

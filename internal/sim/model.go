@@ -1,6 +1,7 @@
 package sim
 
 import (
+	"bytes"
 	"maps"
 	"slices"
 	"strconv"
@@ -43,7 +44,7 @@ func (m model) step(op kv.Op, id kv.Version, now int64) (r kv.Result) {
 	if op.Kind == kv.OpStage || op.Kind == kv.OpDiscard || op.Space > kv.Files {
 		at.upload = op.Upload
 	}
-	if c, ok := m[at]; op.Kind != kv.OpSet || op.If != kv.Always {
+	if c, ok := m[at]; op.Kind != kv.OpSet || op.If != kv.Always || op.KeepExpiry {
 		if r.Expired = ok && c.expiry != 0 && c.expiry <= now; r.Expired {
 			delete(m, at)
 		}
@@ -54,8 +55,12 @@ func (m model) step(op kv.Op, id kv.Version, now int64) (r kv.Result) {
 		r.Code = kv.Mismatch
 	case r.Found && (op.If == kv.IfAbsent || op.Kind == kv.OpPut):
 		r.Code = kv.Exists
-	case !r.Found && (op.Kind == kv.OpDelete || op.Kind == kv.OpExpire):
+	case !r.Found && (op.Kind == kv.OpDelete || op.Kind == kv.OpExpire || op.Kind == kv.OpExpect):
 		r.Code = kv.NotFound
+	case op.Kind == kv.OpExpect:
+		if !bytes.Equal(c.value, op.Value) {
+			r.Code = kv.Mismatch
+		}
 	case op.Kind == kv.OpGet:
 		r.Value = c.value[min(int(op.Offset), len(c.value)):]
 		if op.Length > 0 {
@@ -77,6 +82,9 @@ func (m model) change(c *cell, op kv.Op, now int64) (number int64, code kv.Code)
 	var expiry int64
 	if op.TTL > 0 {
 		expiry = now + (op.TTL.Nanoseconds()+999_999)/1_000_000
+	}
+	if op.KeepExpiry {
+		expiry = c.expiry
 	}
 	switch op.Kind {
 	case kv.OpPut, kv.OpSet:

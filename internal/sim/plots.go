@@ -22,6 +22,12 @@ var plots = []fault{
 	{"one machine after another", func(w *world, s *slave, d time.Duration) { w.rollingOutage(s, d) }},
 	{"damage behind a slave's back", func(w *world, s *slave, d time.Duration) { w.damageWhileDown(s, d) }},
 	{"dissent", func(w *world, s *slave, d time.Duration) { w.dissent(s, d) }},
+	{"lost vote", func(w *world, s *slave, d time.Duration) { w.damageLastVote(s, d) }},
+	{"lost outcome", func(w *world, s *slave, _ time.Duration) { w.loseLastOutcome(s) }},
+	{"refusal and crash", func(w *world, s *slave, d time.Duration) {
+		w.aftershocks = 0.6
+		w.while(&s.refusing, silence+d)
+	}},
 	{"disaster", func(w *world, s *slave, d time.Duration) { w.disaster(s, d) }},
 	{"void and forgotten", func(w *world, s *slave, d time.Duration) { w.loseVoidOutcome(s, d) }},
 }
@@ -47,18 +53,29 @@ func (w *world) tempt() {
 	}
 }
 
+// temptMaster marks a moment at which a batch cannot stand, and has no verdict yet.
+func (w *world) temptMaster() {
+	if w.chance(w.aftershocks / 2) {
+		w.after(0, w.leader().crash)
+	}
+}
+
 // takeover is how long a new master takes to go on without some slaves, and to
 // serve a few requests.
 const takeover = silence + grace + 100*time.Millisecond
 
-// strand has the master die with a batch that s never got. Clients
+// strand has the master die with a batch that these slaves never got. Clients
 // then only read for a while, since a write would have the absent evicted.
-func (w *world) strand(s *slave) {
-	s.deaf = true
+func (w *world) strand(slaves ...*slave) {
+	for _, s := range slaves {
+		s.deaf = true
+	}
 	sent := len(w.history.batches)
 	w.until(silence/2, func() bool { return len(w.history.batches) > sent })
 	w.pass(w.between(0, 2*tick))
-	s.deaf = false
+	for _, s := range slaves {
+		s.deaf = false
+	}
 	w.leader().crash()
 	w.while(&w.lull, longestFault)
 }
@@ -134,8 +151,8 @@ func (w *world) dissent(s *slave, d time.Duration) {
 	}
 	w.pass(w.between(0, time.Millisecond))
 	w.leader().crash()
-	if w.chance(0.3) { // it logs no more than a refusal, or reports and then goes
-		w.after(w.between(0, silence), func() { s.stop(s.disk.Kill, takeover) })
+	if w.chance(0.4) {
+		s.failsAfterReport = true
 		return
 	}
 	s.stop(s.disk.Kill, w.between(grace, takeover))
@@ -175,18 +192,21 @@ func (w *world) disaster(stale *slave, d time.Duration) {
 	w.askToAcceptLoss()
 }
 
-// loseVoidOutcome has a batch that one slave never got found void. When that verdict
-// has left the catalog, another slave loses the outcome, and the first cuts its log.
-func (w *world) loseVoidOutcome(lacking *slave, d time.Duration) {
-	w.strand(lacking)
-	lacking.breakConnection()
-	holder := w.victim()
+// loseVoidOutcome has a batch found void that only one slave got. When that verdict
+// has left the catalog, that slave loses the outcome, and the others cut their logs.
+func (w *world) loseVoidOutcome(holder *slave, d time.Duration) {
+	others := slices.DeleteFunc(slices.Clone(w.slaves), func(s *slave) bool { return s == holder })
+	w.strand(others...)
+	for _, s := range others {
+		s.breakConnection()
+	}
+	w.pass(tick)
 	old := holder.snapshot()
 	w.pass(takeover)
 	w.leader().crash()
-	if holder != lacking {
-		w.rollBack(holder, old, false)
-		lacking.stop(lacking.tearTail, w.between(0, d))
+	w.rollBack(holder, old, false)
+	for _, s := range others {
+		s.stop(s.tearTail, w.between(0, d/4))
 	}
 }
 

@@ -49,7 +49,13 @@ type slave struct {
 	abused     bool // its disk has been given a reason to fail
 	rotten     bool // a bit of it has been flipped
 
-	beforeVote func() // if not nil, is called before it handles a VoteRequest
+	failsAfterReport bool
+
+	// These are its quirks.
+	refusing, babbling, diverging bool
+	intake                        tpc.Intake
+
+	beforeFrame func(tpc.Frame) // if not nil, is called before it handles each
 }
 
 func (w *world) addSlave() *slave { return w.addSlaveNamed(fmt.Sprintf("s%d", len(w.slaves)+1)) }
@@ -74,7 +80,7 @@ func (s *slave) start() {
 	var err error
 	s.replica, err = replica.Open(dataDir, replica.Options{Name: s.name, StoreID: fmt.Sprint("store", s.w.unique()), Storage: s.storage()})
 	if err == nil {
-		s.participant, err = tpc.NewParticipant(s.replica.Identity().Identity, s.replica)
+		s.participant, err = tpc.NewParticipant(s.replica.Identity().Identity, quirkyStore{s.replica, s})
 	}
 	if broken := s.rotten && errors.As(err, &s.broken); !broken && !s.survives(err) {
 		return
@@ -163,8 +169,8 @@ func (s *slave) onFrame(c *conn, f tpc.Frame) {
 		s.awaitReset(f)
 		return
 	}
-	if s.beforeVote != nil && slices.ContainsFunc(f.Messages, is[*tpc.VoteRequest]) {
-		s.beforeVote()
+	if s.beforeFrame != nil {
+		s.beforeFrame(f)
 	}
 	checkCatchUp := s.watchCatchUp(f)
 	err := s.participant.Receive(f)
@@ -228,16 +234,33 @@ func (s *slave) send(f tpc.Frame) {
 		return
 	}
 	for _, m := range f.Messages {
-		if vote, ok := m.(*tpc.Vote); ok {
-			if vote.Refused == kv.Full || slices.ContainsFunc(vote.Noes, func(no tpc.No) bool { return no.Code == kv.Full }) {
-				s.fullVotes++
-			}
-			for _, d := range vote.Digests {
-				s.copying &^= only(d.Partition)
-			}
+		switch m := m.(type) {
+		case *tpc.Report:
+			s.onReportSent()
+		case *tpc.Vote:
+			s.onVoteSent(m)
 		}
 	}
-	s.w.transmit(&c.up, &c.master.process, f, func(f tpc.Frame) { c.master.onFrame(c, f) })
+	s.w.transmit(&c.up, &c.master.process, s.garble(f), func(f tpc.Frame) { c.master.onFrame(c, f) })
+}
+
+func (s *slave) onReportSent() {
+	if s.failsAfterReport {
+		s.failsAfterReport = false
+		s.life.after(tick/4, func() { s.stop(s.disk.Kill, takeover) })
+	}
+}
+
+func (s *slave) onVoteSent(vote *tpc.Vote) {
+	if slices.ContainsFunc(vote.Noes, func(no tpc.No) bool { return no.Code == kv.Full }) {
+		s.fullVotes++
+	}
+	if vote.Refused != kv.OK {
+		s.w.temptMaster()
+	}
+	for _, d := range vote.Digests {
+		s.copying &^= only(d.Partition)
+	}
 }
 
 // pulse is all that a slave does by the clock.
@@ -248,7 +271,9 @@ func (s *slave) pulse() {
 	if s.broken != nil {
 		return
 	}
-	s.send(tpc.Frame{Messages: []tpc.Message{&tpc.Pulse{Progress: s.syncs, Usage: s.replica.Usage()}}})
+	usage := s.replica.Usage()
+	usage.Intake = s.intake
+	s.send(tpc.Frame{Messages: []tpc.Message{&tpc.Pulse{Progress: s.syncs, Usage: usage}}})
 	if s.hung {
 		return
 	}

@@ -18,7 +18,7 @@ func (w *world) storm(d time.Duration) {
 	w.aftershocks = pick(w, []float64{0, 0, 0.2, 0.6})
 	defer func() { w.aftershocks = 0 }()
 	end := w.now + d
-	if w.chance(0.6) { // a plot gets furthest while all else is well
+	if w.chance(0.75) { // a plot gets furthest while all else is well
 		w.pass(w.between(0, silence))
 		w.strike(pick(w, plots), w.victim())
 	}
@@ -35,7 +35,7 @@ func (w *world) storm(d time.Duration) {
 
 func (w *world) drawKinds() (kinds []fault) {
 	for range 2 + w.rng.IntN(6) {
-		kinds = append(kinds, pick(w, slices.Concat(faults, commands, plots)))
+		kinds = append(kinds, pick(w, slices.Concat(faults, quirks, commands, plots)))
 	}
 	for range pick(w, []int{0, 0, 1, 2, 3}) {
 		kinds = append(kinds, pick(w, injuries))
@@ -65,6 +65,7 @@ func (w *world) calm() {
 	for _, s := range w.slaves {
 		s.disk.CutPowerAt(-1)
 		s.disk.FailAt(-1)
+		s.failsAfterReport = false
 	}
 	for _, m := range w.masters {
 		if m.cutOff || m != w.leader() {

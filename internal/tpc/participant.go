@@ -184,6 +184,8 @@ func (p *Participant) adopt(cat *Catalog, id SlaveID) error {
 		p.noteGap(cat.Epoch)
 	}
 	inSync, lost := cat.inSyncFor(id), cat.lostSince(old)
+	// A slave on an old copy of its disk hears of a loss before it is evicted.
+	lost |= p.inSync() &^ inSync & cat.lostAfter(p.store.LastID())
 	p.noteInSync(p.inSync(), inSync)
 	p.state.Catalog, p.state.Slave = cat, id
 	p.state.Gaps = gaps(p.state.Gaps).within(inSync)
