@@ -114,8 +114,8 @@ func TestAcceptLossPrefersACompleteCopyToAHalfFilledSlave(t *testing.T) {
 	preview := c.kvctl("accept-loss").Exits(2, "nothing was changed", "--yes")
 	for _, want := range []string{
 		"64 of 64 partitions have no in-sync copy that is up",
-		fmt.Sprint("would go on from slave s3: it has every write up to version ", through),
-		"slave s2 would set aside what differs: it has some keys, and is not known to have had all",
+		fmt.Sprint("go on from slave s3: it has every write up to version ", through),
+		"slave s2 sets aside what differs: it has some keys, and is not known to have had all",
 	} {
 		if !preview.Mentions(want) {
 			t.Errorf("the preview does not say %q:\n%s", want, preview.Stdout)
@@ -203,4 +203,29 @@ func TestAcceptLossKeepsAWriteInAPartitionThatLostNothing(t *testing.T) {
 	c.insist("accept-loss", "--yes").Exits(0)
 	c.agrees()
 	c.hasExactly(map[string]string{sound: "new"})
+}
+
+func TestAPreparedWriteIsSetAsideAfterALoss(t *testing.T) {
+	skipIfShort(t)
+	t.Parallel()
+	c := startCluster(t, 3)
+	missing, behind := c.slaves[1], c.slaves[2]
+	c.set("key", "old")
+	c.insist("verify").Exits(0)
+	behind.Stop()
+	c.kvctl("set", "key", "old").Exits(0)
+	c.awaitSlave(behind, "to be evicted", isEvicted)
+	c.kvctl("verify").Exits(3)
+	_, release := c.proxy.withhold(func(f passage) bool { return steps[2].is(f) })
+	c.kvctl("set", "key", "new").Exits(0)
+	each(c.slaves[:2], c.kill)
+	release()
+	behind.Start()
+	c.awaitSlave(behind, "to return", isUp)
+	c.insist("accept-loss", "--yes").Exits(0)
+	missing.Start()
+	c.awaitSlave(missing, "to catch up", isInSync)
+	if got, want := setAside(t, missing), map[string]string{"key": "new"}; !maps.Equal(got, want) {
+		t.Errorf("s2 has set aside %q; want %q", got, want)
+	}
 }

@@ -103,10 +103,10 @@ func (s *session) describeChoices(choices []kv.LossChoice, err error) {
 		s.printRow("no copy can be chosen now: " + err.Error())
 	}
 	for _, choice := range choices {
-		s.printRow(fmt.Sprintf("%s would go on from slave %s: %s", count(len(choice.Partitions), "partition"), choice.Chosen.Slave, choice.Chosen.State))
-		s.printRow("  partitions: " + numbers(choice.Partitions))
+		s.printRow("partitions " + numbers(choice.Partitions))
+		s.printRow(fmt.Sprintf("  go on from slave %s: %s", choice.Chosen.Slave, choice.Chosen.State))
 		for _, other := range choice.Others {
-			s.printRow(fmt.Sprintf("  slave %s would set aside what differs: %s", other.Slave, other.State))
+			s.printRow(fmt.Sprintf("  slave %s sets aside what differs: %s", other.Slave, other.State))
 		}
 	}
 }

@@ -15,8 +15,8 @@ func newApp() *cli.App {
 		Name:  "kvctl",
 		Usage: "read and write a tpckv cluster",
 		Description: `Flags go anywhere on the line, up to a --. The exit code is 0 for done, 1 for no
-(not found, or a condition failed), 2 for bad input, 3 for certainly not done,
-and 4 for a write whose outcome is unknown.
+(not found, or a condition failed), 2 for bad input, 3 for certainly not done by
+this call, and 4 for a write whose outcome is unknown.
 
 Examples:
   kvctl dev &

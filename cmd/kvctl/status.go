@@ -64,6 +64,9 @@ func status(s *session) error {
 	if l := lossOf(st); len(l.Partitions) > 0 {
 		fmt.Fprintf(s.out, "\nNo copy is up of %s. Start the slaves that are down. If a store is too damaged to open,\n"+
 			"'slave salvage' saves what it can for 'kvctl restore'. 'kvctl accept-loss' goes on without that data.\n", count(len(l.Partitions), "partition"))
+		if slices.ContainsFunc(l.Slaves, func(name string) bool { return strings.HasSuffix(name, " (replaced)") }) {
+			fmt.Fprintln(s.out, "If a slave was replaced by mistake, as when its volume was not mounted, stop it and start it on its real data.")
+		}
 	}
 	return nil
 }

@@ -54,12 +54,21 @@ func (e sideError) Unwrap() error { return e.error }
 // SetAside copies committed files to the side store with this label. Every call
 // makes progress, however small its budget.
 func (r *Replica) SetAside(label string, names []tpc.Name, budget int64) (done bool, err error) {
+	return r.setAside(label, r.sparseReader, names, budget)
+}
+
+// SetAsidePrepared is SetAside for the files as a prepared batch has written them.
+func (r *Replica) SetAsidePrepared(label string, batch kv.Version, names []tpc.Name, budget int64) (done bool, err error) {
+	return r.setAside(label, sparseReaderOf(r.store.Pending(batch)), names, budget)
+}
+
+func (r *Replica) setAside(label string, source sparseReader, names []tpc.Name, budget int64) (done bool, err error) {
 	if !labelSyntax.MatchString(label) {
 		return false, kv.Errorf(kv.Unavailable, "cannot set values aside: the label %s is no name for a directory", kv.Quote(label))
 	}
 	r.sides.mu.Lock()
 	defer r.sides.mu.Unlock()
-	c := &asideCopy{replica: r, dir: filepath.Join(r.dir, layout.Aside, label), budget: max(budget, 1)}
+	c := &asideCopy{replica: r, source: source, dir: filepath.Join(r.dir, layout.Aside, label), budget: max(budget, 1)}
 	done, err = c.run(names)
 	if c.completed > 0 && r.sides.notify != nil {
 		r.sides.notify(c.dir)

@@ -26,6 +26,7 @@ const (
 // for different names may alternate, and a copy goes on after a restart.
 type asideCopy struct {
 	replica *Replica
+	source  sparseReader
 	dir     string
 	side    *sideStore // nil while there is none in dir
 	budget  int64
@@ -70,7 +71,7 @@ func (c *asideCopy) run(names []tpc.Name) (done bool, err error) {
 // copyAll reports whether it has reached the end of names.
 func (c *asideCopy) copyAll(names []tpc.Name) (done bool, err error) {
 	for _, name := range names {
-		file, found, err := c.replica.Stat(name)
+		file, found, err := c.source.Stat(name)
 		if err != nil {
 			return false, err
 		}
@@ -139,7 +140,7 @@ func (p piece) end() int64 { return p.offset + int64(len(p.data)) }
 // read returns the first piece of a file from offset on. The piece stops at the
 // next hole, so that the copy is as sparse as the file.
 func (c *asideCopy) read(file tpc.File, offset int64) (piece, error) {
-	start, err := c.replica.NextData(file.Name, offset)
+	start, err := c.source.NextData(file.Name, offset)
 	if err != nil {
 		return piece{}, err
 	}
@@ -147,7 +148,7 @@ func (c *asideCopy) read(file tpc.File, offset int64) (piece, error) {
 	limit := min(file.Size, start+min(pieceBlocks*block, c.budget-c.spent))
 	end := start
 	for end < limit {
-		next, err := c.replica.NextData(file.Name, end)
+		next, err := c.source.NextData(file.Name, end)
 		if err != nil {
 			return piece{}, err
 		}
@@ -160,7 +161,7 @@ func (c *asideCopy) read(file tpc.File, offset int64) (piece, error) {
 	if len(p.data) == 0 {
 		return p, nil
 	}
-	return p, c.replica.ReadAt(file.Name, p.data, start)
+	return p, c.source.ReadAt(file.Name, p.data, start)
 }
 
 // write stores a piece. Only the last piece gives the copy its real name, so an

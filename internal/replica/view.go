@@ -42,10 +42,15 @@ type files interface {
 	ReadAt(name string, p []byte, off int64) (int, error)
 }
 
-// committed is what a store and a snapshot have in common.
-type committed interface {
+// sparseFiles can also find the holes in a file.
+type sparseFiles interface {
 	files
 	NextData(name string, off int64) (int64, error)
+}
+
+// committed is what a store and a snapshot have in common.
+type committed interface {
+	sparseFiles
 	Seek(from string) *storage.Cursor
 }
 
@@ -68,17 +73,24 @@ func fileOf(info storage.Info) tpc.File {
 	return tpc.File{Name: tpc.Name(info.Name), Version: info.Version, Size: info.Size, Expiry: info.Expiry}
 }
 
-type view struct {
+type sparseReader struct {
 	reader
+	sparse sparseFiles
+}
+
+func sparseReaderOf(f sparseFiles) sparseReader { return sparseReader{reader{f}, f} }
+
+func (r sparseReader) NextData(name tpc.Name, offset int64) (int64, error) {
+	next, err := r.sparse.NextData(string(name), offset)
+	return next, translate(err)
+}
+
+type view struct {
+	sparseReader
 	committed committed
 }
 
-func viewOf(c committed) view { return view{reader{c}, c} }
-
-func (v view) NextData(name tpc.Name, offset int64) (int64, error) {
-	next, err := v.committed.NextData(string(name), offset)
-	return next, translate(err)
-}
+func viewOf(c committed) view { return view{sparseReaderOf(c), c} }
 
 func (v view) Seek(from tpc.Name) func() (tpc.File, bool) {
 	cursor := v.committed.Seek(string(from))

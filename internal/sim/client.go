@@ -15,6 +15,7 @@ type workload struct {
 	working bool
 	pause   time.Duration // the longest between one client's requests
 	lull    bool          // they only read
+	hurried bool          // they hardly pause
 	bulky   bool          // many of their values are large
 	busy    int           // clients that have not stopped
 	serial  int           // makes values and ids unique
@@ -40,7 +41,11 @@ func (w *world) stopClients() {
 
 // think is one client between requests.
 func (w *world) think() {
-	w.after(w.between(0, w.pause), func() {
+	pause := w.pause
+	if w.hurried {
+		pause = 4 * time.Millisecond
+	}
+	w.after(w.between(0, pause), func() {
 		if !w.working {
 			w.busy--
 			return

@@ -235,12 +235,16 @@ func TestAKeyThatIsDamagedEverywhereExpiresWithTheOthers(t *testing.T) {
 
 // corrupt removes a key from one slave's store behind the protocol's back.
 func (s *story) corrupt(name, key string) {
+	s.tamperWithStore(name, func(action tpc.Action) { s.must(action.Delete(tpc.NameOf(0, kv.Keys, key))) })
+}
+
+func (s *story) tamperWithStore(name string, change func(tpc.Action)) {
 	store := s.slave(name).replica
 	id := store.LastID() + 1
 	batch, err := store.Begin(id)
 	s.must(err)
 	action := batch.Begin(id)
-	s.must(action.Delete(tpc.NameOf(0, kv.Keys, key)))
+	change(action)
 	s.must(action.Mark())
 	s.must(batch.Commit())
 	s.failover() // for ids above the one that this took

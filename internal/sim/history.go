@@ -169,9 +169,14 @@ func (w *world) decided(o tpc.Outcome) {
 	}
 }
 
+func (h *history) hasOutcome(batch kv.Version) bool {
+	_, known := h.outcomes[batch]
+	return known
+}
+
 func (h *history) noteCatalog(cat *tpc.Catalog) {
 	for _, v := range cat.Verdicts {
-		if _, known := h.outcomes[v.Batch]; !known {
+		if !h.hasOutcome(v.Batch) {
 			h.recordedIn[v.Batch] = cat.Index
 		}
 	}

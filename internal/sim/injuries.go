@@ -68,13 +68,13 @@ func (w *world) mayHurt(s *slave) bool {
 
 // crashWith is what else fails at the moment at which s is injured.
 func (w *world) crashWith(s *slave, d time.Duration) {
-	switch w.rng.IntN(6) {
+	switch w.rng.IntN(7) {
 	case 0:
 	case 1, 2:
 		w.leader().crash()
-	case 3:
+	case 3, 4:
 		w.leader().crash()
-		w.reportAndFail(s)
+		w.reportAndFail(func(other *slave) bool { return other != s && w.chance(0.9) })
 	default: // the others return in any order, and some only after a master has gone on
 		w.leader().crash()
 		for _, other := range w.slaves {
@@ -88,10 +88,13 @@ func (w *world) crashWith(s *slave, d time.Duration) {
 	}
 }
 
-// reportAndFail has most slaves but s fail just after the next master has heard them.
-func (w *world) reportAndFail(s *slave) {
-	for _, other := range w.slaves {
-		other.failsAfterReport = other != s && w.chance(0.8)
+// reportAndFail has the next master hear the slaves that early picks before the
+// others, and has them fail at once.
+func (w *world) reportAndFail(early func(*slave) bool) {
+	for _, s := range w.slaves {
+		if s.failsAfterReport = early(s); !s.failsAfterReport {
+			s.notBefore = w.now + silence + tpc.PulseInterval + tick
+		}
 	}
 }
 

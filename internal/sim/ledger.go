@@ -145,7 +145,7 @@ func (w *world) auditCatalog(m *master, old, next *tpc.Catalog) {
 				f.harmedIn &^= only(p)
 			}
 		}
-		if w.census(was, p).sound > 0 && w.census(is, p).misleading() {
+		if w.census(was, p).sound > 0 && w.census(is, p).misleading() && !w.evictedForABatch(m, was, p, next) {
 			w.excuse("partition %d goes on with no witness of what its replicas have lost", p)
 		}
 	}
@@ -156,8 +156,41 @@ func (w *world) auditCatalog(m *master, old, next *tpc.Catalog) {
 		}
 	}
 	for _, v := range next.Verdicts {
-		if v.Void && v.Recovered && !slices.ContainsFunc(old.Verdicts, func(x tpc.Verdict) bool { return x.Batch == v.Batch }) {
+		switch {
+		case !v.Recovered || hasVerdict(old, v.Batch):
+		case v.Void:
 			w.auditVoid(m, old, v)
+		case !w.history.hasOutcome(v.Batch): // or a slave has passed the outcome on
+			w.checkAborted(m, next, v)
+		}
+	}
+}
+
+// evictedForABatch reports whether next decides a batch in doubt while a sound replica
+// of p is connected. The master then had its witness.
+func (w *world) evictedForABatch(m *master, stores []string, p tpc.Partition, next *tpc.Catalog) bool {
+	decides := slices.ContainsFunc(next.Verdicts, func(v tpc.Verdict) bool { return v.Recovered && v.Partitions.Has(p) && !hasVerdict(w.catalog, v.Batch) })
+	return decides && slices.ContainsFunc(m.conns, func(c *conn) bool {
+		return slices.Contains(stores, c.store) && w.facts(c.store).soundIn(p) && m.reports[c.store] != nil
+	})
+}
+
+func hasVerdict(cat *tpc.Catalog, batch kv.Version) bool {
+	return slices.ContainsFunc(cat.Verdicts, func(v tpc.Verdict) bool { return v.Batch == batch })
+}
+
+// checkAborted fails if a batch stands without a transaction that all its remaining
+// replicas voted for. They may have built later transactions of the batch on that one.
+func (w *world) checkAborted(m *master, next *tpc.Catalog, v tpc.Verdict) {
+	for _, id := range v.Aborted {
+		refused := v.Partitions&w.lost != 0
+		for p := range v.Partitions.All() {
+			for _, store := range inSyncStores(next, p) {
+				refused = refused || m.reports[store] != nil && slices.Contains(m.reports[store].refused, id)
+			}
+		}
+		if !refused {
+			w.fail("batch %d stands without transaction %d, which no in-sync replica refused", v.Batch, id)
 		}
 	}
 }
@@ -197,8 +230,11 @@ func (w *world) forgiveHarms() {
 type heardReport struct {
 	dialledAt int          // a moment
 	batches   []kv.Version // in this or an earlier report
+	refused   []kv.Version // likewise, of those that were prepared
 	unsure    bool         // likewise
 }
+
+func (r *heardReport) isUnsure() bool { return r != nil && r.unsure }
 
 func (r *heardReport) holds(batch kv.Version) bool { return slices.Contains(r.batches, batch) }
 
@@ -215,7 +251,7 @@ func (m *master) hear(c *conn, f tpc.Frame) {
 		r := m.reports[c.store]
 		r.dialledAt, r.unsure = c.dialledAt, r.unsure || report.Unsure
 		for _, record := range report.Batches {
-			r.batches = append(r.batches, record.Batch)
+			r.batches, r.refused = append(r.batches, record.Batch), append(r.refused, record.Refused...)
 		}
 	}
 }

@@ -121,9 +121,15 @@ var mutants = []mutant{
 	{"a marker in place of an intact value", []edit{
 		{"copy.go", "p.protectIntact(m.Pieces)", "m.Pieces, error(nil)"},
 	}},
+	{"a range laid on a marker", []edit{
+		{"copy.go", "!m.Staged && pieces[i].landsOnMarker(action)", "false"},
+	}},
+	{"a merged gap taken for proof", []edit{
+		{"evidence.go", "; !g.Merged {", "; true {"},
+	}},
 	{"choosing a copy by its high-water mark", []edit{
-		{"loss.go", "cmp.Compare(b.through, a.through),", ""},
-		{"loss.go", "trueFirst(!a.mixed, !b.mixed),", ""},
+		{"loss.go", "cmp.Compare(b.Through, a.Through),", ""},
+		{"loss.go", "trueFirst(!a.Mixed, !b.Mixed),", ""},
 	}},
 	{"erasing the copies that were not chosen", []edit{
 		{"participant.go", "p.noteLosses(lost)", ""},

@@ -25,9 +25,20 @@ var plots = []fault{
 	{"lost vote", func(w *world, s *slave, d time.Duration) { w.damageLastVote(s, d) }},
 	{"lost outcome", func(w *world, s *slave, _ time.Duration) { w.loseLastOutcome(s) }},
 	{"refusal and crash", func(w *world, s *slave, d time.Duration) {
-		w.aftershocks = 0.6
-		w.while(&s.refusing, silence+d)
+		w.while(&w.hurried, silence+d)
+		w.pass(tick)
+		w.aftershocks = 1
+		w.while(&s.refusing, d)
 	}},
+	{"many elections", func(w *world, _ *slave, _ time.Duration) {
+		for range 6 + w.rng.IntN(6) {
+			w.leader().crash()
+			w.elect()
+			w.pass(tpc.PulseInterval + 2*tick)
+		}
+	}},
+	{"refusal and rebuild", func(w *world, _ *slave, _ time.Duration) { w.loseVerdict() }},
+	{"marker", func(w *world, s *slave, _ time.Duration) { w.writeBesideMarkers(s) }},
 	{"disaster", func(w *world, s *slave, d time.Duration) { w.disaster(s, d) }},
 	{"void and forgotten", func(w *world, s *slave, d time.Duration) { w.loseVoidOutcome(s, d) }},
 }
@@ -141,6 +152,35 @@ func (w *world) damageWhileDown(s *slave, d time.Duration) {
 	w.leader().crash()
 }
 
+// writeBesideMarkers has s catch up while the only intact replica is down. Then s misses
+// the repair, and the writes that follow it.
+func (w *world) writeBesideMarkers(s *slave) {
+	s.stop(s.disk.Kill, silence)
+	w.pass(silence - 3*tick)
+	w.lull = true
+	w.pass(2 * tick)
+	intact := w.victim()
+	intact.stop(intact.disk.Kill, silence)
+	w.damageEverywhere()
+	w.pass(silence - tick)
+	s.stop(s.disk.Kill, takeover)
+	w.pass(silence)
+	w.lull = false
+}
+
+// loseVerdict cuts all slaves off while they sync their votes. The master gives up on
+// the batch, and then all masters lose their data.
+func (w *world) loseVerdict() {
+	w.until(silence, func() bool { return slices.ContainsFunc(w.slaves, func(s *slave) bool { return s.syncing }) })
+	w.pass(2 * time.Millisecond)
+	for _, s := range w.slaves {
+		w.while(&s.deaf, silence+4*tick)
+		w.while(&s.mute, silence+4*tick)
+	}
+	w.pass(silence + 3*tick)
+	w.rebuild()
+}
+
 // dissent has the master die just as a full slave has voted unlike the others. That
 // slave is away for about as long as the next master waits.
 func (w *world) dissent(s *slave, d time.Duration) {
@@ -152,7 +192,7 @@ func (w *world) dissent(s *slave, d time.Duration) {
 	w.pass(w.between(0, time.Millisecond))
 	w.leader().crash()
 	if w.chance(0.4) {
-		s.failsAfterReport = true
+		w.reportAndFail(func(other *slave) bool { return other == s })
 		return
 	}
 	s.stop(s.disk.Kill, w.between(grace, takeover))

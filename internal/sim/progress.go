@@ -95,8 +95,7 @@ func (w *world) canBeTrusted(p tpc.Partition, running []*slave) bool {
 	sound, sure := 0, false
 	for _, s := range running {
 		if slices.Contains(stores, s.store) && w.facts(s.store).soundIn(p) {
-			report := w.leader().reports[s.store]
-			sound, sure = sound+1, sure || report == nil || !report.unsure
+			sound, sure = sound+1, sure || !w.leader().reports[s.store].isUnsure()
 		}
 	}
 	return sure || sound > 1 || sound == len(stores)

@@ -50,6 +50,8 @@ type slave struct {
 	rotten     bool // a bit of it has been flipped
 
 	failsAfterReport bool
+	notBefore        time.Duration // when it may dial again
+	unassured        bool          // it is told no Assure that a master of the first release would leave out
 
 	// These are its quirks.
 	refusing, babbling, diverging bool
@@ -61,7 +63,7 @@ type slave struct {
 func (w *world) addSlave() *slave { return w.addSlaveNamed(fmt.Sprintf("s%d", len(w.slaves)+1)) }
 
 func (w *world) addSlaveNamed(name string) *slave {
-	s := &slave{w: w, name: name, disk: disk.NewFake(w.rng.Uint64())}
+	s := &slave{w: w, name: name, disk: disk.NewFake(w.rng.Uint64()), unassured: w.chance(0.15)}
 	w.slaves = append(w.slaves, s)
 	s.start()
 	return s
@@ -118,6 +120,10 @@ func (s *slave) stop(how func(), downtime time.Duration) {
 
 func (s *slave) dial() {
 	w := s.w
+	if w.now < s.notBefore {
+		s.life.after(s.notBefore-w.now, s.dial)
+		return
+	}
 	m := w.leader()
 	if w.lure != nil {
 		m = w.lure
@@ -171,6 +177,9 @@ func (s *slave) onFrame(c *conn, f tpc.Frame) {
 	}
 	if s.beforeFrame != nil {
 		s.beforeFrame(f)
+	}
+	if s.unassured && !s.w.leader().reports[s.store].isUnsure() {
+		f.Messages = slices.DeleteFunc(f.Messages, is[*tpc.Assure])
 	}
 	checkCatchUp := s.watchCatchUp(f)
 	err := s.participant.Receive(f)

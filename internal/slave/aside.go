@@ -8,6 +8,7 @@ import (
 
 	"github.com/tpckv/tpckv/internal/replica"
 	"github.com/tpckv/tpckv/internal/tpc"
+	"github.com/tpckv/tpckv/kv"
 )
 
 // sideStoreIdleTime is how long a side store stays open after its last use, at
@@ -49,4 +50,12 @@ func (r rationedStore) SetAside(label string, names []tpc.Name, budget int64) (d
 		return false, errNoIntake
 	}
 	return r.Store.SetAside(label, names, budget)
+}
+
+// SetAsidePrepared is refused for the same reason.
+func (r rationedStore) SetAsidePrepared(label string, batch kv.Version, names []tpc.Name, budget int64) (done bool, err error) {
+	if len(names) > 0 && intakeOf(r.headroom) != tpc.TakesAll {
+		return false, errNoIntake
+	}
+	return r.Store.SetAsidePrepared(label, batch, names, budget)
 }

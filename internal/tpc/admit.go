@@ -106,7 +106,10 @@ func (c *Coordinator) onBroken(l *link, m *member) {
 		return
 	}
 	c.hangUp(l, "the slave's store is damaged; its files must stay until other slaves are known to have all its data")
-	c.lose(m, m.inSync, "its store cannot be opened: "+kv.Printable(l.hello.Broken))
+	// Where no other replica is up, it only counts as down. The cause may pass, as a full
+	// disk does, and the others may be gone for good.
+	m.problem = "its store cannot be opened: " + kv.Printable(l.hello.Broken)
+	c.lose(m, c.reached, m.problem)
 }
 
 // admitNewcomers gives each slave that is no member a place in the catalog. One

@@ -117,7 +117,7 @@ func (c *Coordinator) reportEviction(e eviction) {
 		c.inform("slave released", e.member.Name, "from %s: %s", partitions, e.why)
 	} else {
 		c.out.Counts.Evictions++
-		c.warn("slave evicted", e.member.Name, "from %s: %s", partitions, e.why)
+		c.warn("slave evicted", c.label(e.member), "from %s: %s", partitions, e.why)
 	}
 }
 
@@ -208,7 +208,7 @@ func (c *Coordinator) dropLeavers(a *amendment) {
 		}
 		a.Members = slices.DeleteFunc(a.Members, func(entry Member) bool { return entry.ID == m.ID })
 		a.then(func() {
-			c.inform("slave removed", m.Name, "it holds nothing that the cluster needs")
+			c.inform("slave removed", c.label(m), "it holds nothing that the cluster needs")
 			if m.up = false; m.link != nil {
 				c.hangUp(m.link, "the slave was removed from this cluster")
 			}

@@ -125,6 +125,15 @@ func (c *cache) update(key KeyHash, op *kv.Op, r *kv.Result) {
 	}
 }
 
+// forget drops these keys, and what is being read for them.
+func (c *cache) forget(keys []KeyHash) {
+	for _, key := range keys {
+		if s := c.slots[key]; s != nil {
+			c.remove(s)
+		}
+	}
+}
+
 // store copies the value, which would otherwise keep its whole frame alive.
 func (c *cache) store(s *slot, found bool, r *kv.Result, value []byte) {
 	if len(value) > maxCachedValue {

@@ -131,7 +131,8 @@ func (p *Participant) deleteExtras(c *Compare, names []Name) error {
 	for i, name := range names {
 		pieces[i] = Piece{Span: Span{Name: name}, Missing: true}
 	}
-	return p.install(&Install{ID: c.ID, Pieces: pieces})
+	_, err := p.install(&Install{ID: c.ID, Pieces: pieces})
+	return err
 }
 
 // differences are how a slave's files differ from one page of a source's.
@@ -195,7 +196,7 @@ func (p *Piece) read(view View, budget int64) error {
 		return err
 	}
 	if file.Version == 0 {
-		p.Current = markedVersion(view, file)
+		p.Current, _ = readMarker(view, file)
 		return errNotWhole
 	}
 	p.Offset = min(p.From, p.Size)
@@ -211,12 +212,15 @@ func (p *Piece) read(view View, budget int64) error {
 		if n <= 1 || !errors.Is(err, kv.ErrDamaged) {
 			return err
 		}
+		p.CutShort = true
 	}
 }
 
 func (p *Participant) onInstall(m *Install) error {
-	code, err := failure(p.install(m))
-	switch a := (&Answer{Query: m.Query, Code: code}); {
+	names, err := p.install(m)
+	a := &Answer{Query: m.Query, Names: names, Faults: faultsOf(err)}
+	a.Code, err = failure(err)
+	switch {
 	case err != nil:
 	case m.Sync:
 		p.syncThenSend(a, 0)
@@ -227,23 +231,27 @@ func (p *Participant) onInstall(m *Install) error {
 }
 
 // install stores pieces in one action. Even with none, it raises the
-// high-water mark.
-func (p *Participant) install(m *Install) error {
+// high-water mark. It returns the names that it needs whole instead.
+func (p *Participant) install(m *Install) (needsWhole []Name, err error) {
 	// A later id in the log would make the refused batch look forgotten.
 	if p.refused != 0 {
-		return errRefusedBatch
+		return nil, errRefusedBatch
 	}
 	pieces, err := p.piecesToStore(m)
 	if err != nil {
-		return err
+		return nil, err
 	}
 	batch, err := p.begin(m.ID)
 	if err != nil {
-		return err
+		return nil, err
 	}
 	action := batch.Begin(m.ID)
 	for i := 0; i < len(pieces) && err == nil; i++ {
-		err = pieces[i].write(action, m.Staged)
+		if !m.Staged && pieces[i].landsOnMarker(action) {
+			needsWhole = append(needsWhole, pieces[i].Name)
+		} else {
+			err = pieces[i].write(action, m.Staged)
+		}
 	}
 	if err != nil {
 		action.Abort()
@@ -252,9 +260,9 @@ func (p *Participant) install(m *Install) error {
 	}
 	if err != nil {
 		batch.Abort()
-		return err
+		return nil, err
 	}
-	return batch.Commit()
+	return needsWhole, batch.Commit()
 }
 
 var errRefusedBatch = kv.Errorf(kv.Unavailable, "the slave is waiting for the outcome of a batch that it could not log")

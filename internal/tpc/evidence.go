@@ -33,7 +33,12 @@ func (c *Coordinator) testimonyOf(m *member, r *Report) *testimony {
 
 // missed returns the partitions in which the slave should have any batch with this
 // id, and has not logged it or has lost it.
-func (t *testimony) missed(id kv.Version) PartitionSet { return t.gaps.at(id).Partitions & t.unbroken }
+func (t *testimony) missed(id kv.Version) PartitionSet {
+	if g := t.gaps.at(id); !g.Merged {
+		return g.Partitions & t.unbroken
+	}
+	return 0
+}
 
 // passed reports whether the slave, which lacks this batch of p, knew its outcome.
 func (t *testimony) passed(id kv.Version, p Partition) bool {

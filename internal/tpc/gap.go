@@ -22,11 +22,15 @@ type Gap struct {
 
 	// Unsure says that the slave cut its log's tail there, and may have lost a vote.
 	Unsure bool
+
+	// Merged says that the gap stands for several, and for the batches between them. It
+	// can make a batch in doubt stand, but is no proof that the slave lacks anything.
+	Merged bool
 }
 
 // The bounds on what a slave notes between two Assures.
 const (
-	maxGaps   = 32
+	maxGaps   = 8
 	maxVoided = 16
 )
 
@@ -54,14 +58,18 @@ func (gs gaps) with(next Gap) gaps {
 	last := &gs[len(gs)-1]
 	next.After = max(next.After, last.Before)
 	alike := last.Before == next.After && last.Unsure == next.Unsure && last.Partitions == next.Partitions
-	if !alike && len(gs) < maxGaps {
-		return append(gs, next)
+	if alike && !last.Merged {
+		last.Before = next.Before
+		return gs
+	}
+	gs = append(gs, next)
+	if len(gs) <= maxGaps {
+		return gs
 	}
 	// A gap that is too wide can cost an eviction. One that is missing can cost a write.
-	last.Before = next.Before
-	last.Partitions |= next.Partitions
-	last.Unsure = last.Unsure || next.Unsure
-	return gs
+	a, b := gs[0], gs[1]
+	gs[1] = Gap{After: a.After, Before: b.Before, Partitions: a.Partitions | b.Partitions, Unsure: a.Unsure || b.Unsure, Merged: true}
+	return gs[1:]
 }
 
 // within returns gs as far as it concerns these partitions.
@@ -76,9 +84,9 @@ func (gs gaps) within(partitions PartitionSet) (kept gaps) {
 }
 
 // noteGap is called when a master of a later epoch fences the slave.
-func (p *Participant) noteGap(epoch uint64) {
+func (p *Participant) noteGap(epoch uint64, inSync PartitionSet) {
 	p.state.Gaps = gaps(p.state.Gaps).with(Gap{
-		After: p.store.LastID(), Before: kv.MakeVersion(epoch, 0), Partitions: ^PartitionSet(0), Unsure: p.unsure(),
+		After: p.store.LastID(), Before: kv.MakeVersion(epoch, 0), Partitions: inSync, Unsure: p.unsure(),
 	})
 }
 

@@ -195,7 +195,8 @@ func (r *Record) checkOutcome(o *Outcome) error {
 func (p *Participant) Check() error {
 	var last kv.Version
 	for _, r := range p.records {
-		if r.Batch <= last || r.Batch > p.store.LastID() || len(p.state.Gaps) < maxGaps && gaps(p.state.Gaps).at(r.Batch).Partitions != 0 {
+		gap := gaps(p.state.Gaps).at(r.Batch)
+		if r.Batch <= last || r.Batch > p.store.LastID() || gap.Partitions != 0 && !gap.Merged {
 			return broken("S2: the record of batch %d is out of place", r.Batch)
 		}
 		last = r.Batch

@@ -33,6 +33,7 @@ func (c *Coordinator) AcceptLoss(done func([]kv.LossChoice, error)) {
 			if err == nil && len(choices) > 0 {
 				described = c.describeChoices(choices)
 				c.acceptChoices(a, choices)
+				a.then(func() { c.reportChoices(described) })
 			}
 			return err
 		}, func(err error) { done(described, err) })
@@ -66,7 +67,8 @@ func (c *Coordinator) askForCopies(then func([]offer)) {
 		switch {
 		case l == nil || !l.reported:
 		case l.hello.Level <= FirstLevel:
-			offers = append(offers, offer{l, []Copy{{Partitions: m.inSync, Through: m.lastID()}}, m.holds, c.reached})
+			copies := []Copy{{Partitions: m.holds &^ m.inSync, Through: m.lastID(), Estimated: true}, {Partitions: m.inSync, Through: m.lastID()}}
+			offers = append(offers, offer{l, copies, m.holds, c.reached})
 		default:
 			waiting++
 			l.send(&DescribeCopies{Query: l.ask(func(a *Answer) {
@@ -91,10 +93,9 @@ func (m *member) lastID() kv.Version {
 
 // A candidate is one slave's data in one partition.
 type candidate struct {
-	member  *member
-	through kv.Version
-	mixed   bool
-	holds   bool
+	Copy
+	member *member
+	holds  bool
 }
 
 // A choice has the candidates for one partition, the best first.
@@ -136,15 +137,15 @@ func rankCopies(offers []offer, p Partition) (candidates []candidate) {
 		x := candidate{member: o.link.member, holds: o.holds.Has(p)}
 		for _, described := range o.copies {
 			if described.Partitions.Has(p) {
-				x.through, x.mixed = described.Through, described.Mixed
+				x.Copy = described
 			}
 		}
 		candidates = append(candidates, x)
 	}
 	slices.SortStableFunc(candidates, func(a, b candidate) int {
 		return cmp.Or(
-			cmp.Compare(b.through, a.through),
-			trueFirst(!a.mixed, !b.mixed),
+			cmp.Compare(b.Through, a.Through),
+			trueFirst(!a.Mixed, !b.Mixed),
 			trueFirst(a.holds, b.holds),
 			trueFirst(a.member.assigned.Has(p), b.member.assigned.Has(p)),
 			cmp.Compare(b.member.lastID(), a.member.lastID()),
@@ -165,10 +166,12 @@ func trueFirst(a, b bool) int {
 
 func (x candidate) String() string {
 	switch {
-	case x.through != 0 && x.mixed:
-		return fmt.Sprintf("it has every write up to version %d, and some later ones", x.through)
-	case x.through != 0:
-		return fmt.Sprintf("it has every write up to version %d", x.through)
+	case x.Estimated:
+		return fmt.Sprintf("it got as far as version %d, but ran the first release, which does not record whether a copy is complete", x.Through)
+	case x.Through != 0 && x.Mixed:
+		return fmt.Sprintf("it has every write up to version %d, and some later ones", x.Through)
+	case x.Through != 0:
+		return fmt.Sprintf("it has every write up to version %d", x.Through)
 	case x.holds:
 		return "it has some keys, and is not known to have had all"
 	}
@@ -181,7 +184,7 @@ func (c *Coordinator) describeChoices(choices []choice) (described []kv.LossChoi
 		var copies []kv.CopyStatus
 		for i, candidate := range x.candidates {
 			if i == 0 || candidate.holds {
-				copies = append(copies, kv.CopyStatus{Slave: c.label(candidate.member), Through: candidate.through, State: candidate.String()})
+				copies = append(copies, kv.CopyStatus{Slave: c.label(candidate.member), Through: candidate.Through, State: candidate.String()})
 			}
 		}
 		i := slices.IndexFunc(described, func(d kv.LossChoice) bool { return d.Chosen == copies[0] && slices.Equal(d.Others, copies[1:]) })
@@ -205,9 +208,6 @@ func (c *Coordinator) acceptChoices(a *amendment, choices []choice) {
 	for _, x := range choices {
 		best := x.candidates[0]
 		a.InSync[x.partition] = []SlaveID{best.member.ID}
-		a.then(func() {
-			c.warn("loss accepted", best.member.Name, "its copy of partition %d is now the only one: %v", x.partition, best)
-		})
 		if !slices.Contains(survivors, best.member) {
 			survivors = append(survivors, best.member)
 		}
@@ -217,12 +217,19 @@ func (c *Coordinator) acceptChoices(a *amendment, choices []choice) {
 		for _, m := range c.members {
 			m.dropBacklogs(loss.Partitions)
 			m.lost &^= loss.Partitions
+			m.diverged &^= loss.Partitions
 			m.forgetGaps(loss.Partitions)
 		}
 		for _, m := range survivors {
 			c.trustAgain(m)
 		}
 	})
+}
+
+func (c *Coordinator) reportChoices(choices []kv.LossChoice) {
+	for _, x := range choices {
+		c.warn("loss accepted", x.Chosen.Slave, "its copy is now the only one of the partitions %v: %s", x.Partitions, x.Chosen.State)
+	}
 }
 
 // trustAgain lets a slave serve as it is. Its high-water mark is raised past all

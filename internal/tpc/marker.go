@@ -15,35 +15,45 @@ import (
 //
 //	| "lost" | version: 8 bytes, big-endian |
 //
-// The marker is empty if the version is not known.
+// The version is zero if it is not known. The first release writes empty markers.
 const (
 	markerMagic = "lost"
 	markerSize  = int64(len(markerMagic) + 8)
 )
 
 func encodeMarker(version kv.Version) []byte {
-	if version == 0 {
-		return nil
-	}
 	return binary.BigEndian.AppendUint64([]byte(markerMagic), uint64(version))
 }
 
-// markedVersion returns the version that a file with version zero stands for, or zero.
-func markedVersion(files Reader, file File) kv.Version {
-	if file.Size != markerSize {
-		return 0
+// readMarker reports whether a file is a marker, and the version that it stands for.
+// It can take a value that is being copied for one.
+func readMarker(files Reader, file File) (version kv.Version, isMarker bool) {
+	if file.Version != 0 || file.Size != markerSize {
+		return 0, file.Version == 0 && file.Size == 0
 	}
 	data, err := readRange(files, file.Name, 0, markerSize)
 	number, isMarker := bytes.CutPrefix(data, []byte(markerMagic))
 	if err != nil || !isMarker {
-		return 0
+		return 0, err != nil
 	}
-	return kv.Version(binary.BigEndian.Uint64(number))
+	return kv.Version(binary.BigEndian.Uint64(number)), true
+}
+
+// landsOnMarker reports whether p is only a part of a value for which the slave has a
+// marker. The slave took that while it was in sync, and the others have since been
+// repaired and written to. With p laid on it, the marker would pass for the value.
+func (p *Piece) landsOnMarker(files Reader) bool {
+	if p.Missing || p.Damaged || p.Span == whole(p.Name) {
+		return false
+	}
+	file, found, _ := files.Stat(p.Name) // writing p meets any error again
+	_, isMarker := readMarker(files, file)
+	return found && isMarker
 }
 
 // protectIntact returns the pieces that catch-up should store. It leaves out those
 // of a version that the slave has, since the source may be damaged further on in
-// that value. Any other value that a marker would replace is set aside first: it
+// that value. Any other value that damage would replace is set aside first: it
 // may be the current one, or the last that can be read.
 func (p *Participant) protectIntact(pieces []Piece) (needed []Piece, err error) {
 	var replaced []Name
@@ -52,17 +62,17 @@ func (p *Participant) protectIntact(pieces []Piece) (needed []Piece, err error) 
 		if err != nil && !errors.Is(err, kv.ErrDamaged) {
 			return nil, err
 		}
-		whole := found && err == nil && own.Version != 0
-		if whole && own.Version == piece.Current {
+		intact := found && err == nil && own.Version != 0
+		if intact && own.Version == piece.Current {
 			continue
 		}
-		if whole && piece.Damaged {
+		if intact && (piece.Damaged || piece.CutShort) {
 			replaced = append(replaced, piece.Name)
 		}
 		needed = append(needed, piece)
 	}
 	for done := len(replaced) == 0; !done && err == nil; {
-		done, err = p.store.SetAside("damaged", replaced, setAsideBudget)
+		done, err = p.setAside("damaged", replaced)
 	}
 	return needed, err
 }

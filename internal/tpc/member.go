@@ -213,7 +213,7 @@ func (c *Coordinator) whyBlocked(blocked PartitionSet, writing bool) *kv.Error {
 func (c *Coordinator) describeAbsent(partitions PartitionSet) string {
 	var reasons []string
 	for _, m := range c.members {
-		name := kv.Printable(m.Name)
+		name := kv.Printable(c.label(m))
 		switch {
 		case !m.up && (m.inSync|m.assigned)&partitions != 0:
 			reasons = append(reasons, fmt.Sprintf("slave %s is down (%s)", name, m.problem))

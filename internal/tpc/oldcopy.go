@@ -1,6 +1,7 @@
 package tpc
 
 import (
+	"errors"
 	"fmt"
 	"slices"
 
@@ -23,6 +24,10 @@ type Copy struct {
 	// Mixed says that catch-up has changed some keys since, so that the copy is
 	// not of one moment.
 	Mixed bool
+
+	// Estimated says that Through is only the slave's high-water mark. The first release
+	// keeps no other figure, and its copy may be the best.
+	Estimated bool
 }
 
 // changeCopies applies change to what the slave knows of these partitions, and
@@ -30,7 +35,7 @@ type Copy struct {
 func (s *State) changeCopies(partitions PartitionSet, change func(*Copy)) (changed bool) {
 	var copies []Copy
 	add := func(x Copy) {
-		i := slices.IndexFunc(copies, func(y Copy) bool { return y.Through == x.Through && y.Mixed == x.Mixed })
+		i := slices.IndexFunc(copies, func(y Copy) bool { return y.Through == x.Through && y.Mixed == x.Mixed && y.Estimated == x.Estimated })
 		switch {
 		case x.Partitions == 0 || x.Through == 0:
 		case i < 0:
@@ -55,6 +60,14 @@ func (s *State) changeCopies(partitions PartitionSet, change func(*Copy)) (chang
 func forgetCopy(x *Copy) { x.Through = 0 }
 func mixCopy(x *Copy)    { x.Mixed = true }
 
+// estimateCopies describes the old copies of a store that the first release has written.
+func (p *Participant) estimateCopies() {
+	if !p.state.KnowsCopies && p.state.Catalog != nil && p.holds()&^p.inSync() != 0 {
+		p.state.OldCopies = []Copy{{Partitions: p.holds() &^ p.inSync(), Through: p.store.LastID(), Estimated: true}}
+	}
+	p.state.KnowsCopies = true
+}
+
 // noteInSync is called before a catalog that has the slave in sync for the
 // partitions is, in place of one that had it in sync for the partitions was.
 func (p *Participant) noteInSync(was, is PartitionSet) {
@@ -68,6 +81,9 @@ func (p *Participant) noteInSync(was, is PartitionSet) {
 // noteDropped is called when the slave is told that a batch which it holds is
 // void. An evicted slave is told that of a batch that stood, too.
 func (p *Participant) noteDropped(r *Record) error {
+	if err := p.savePrepared(r); err != nil {
+		return err
+	}
 	lower := func(x *Copy) { x.Through = min(x.Through, r.Batch-1) }
 	if len(p.state.OldCopies) == 0 || !p.state.changeCopies(r.Partitions, lower) {
 		return nil
@@ -131,7 +147,56 @@ func (p *Participant) saveBeforeCompare(c *Compare, names []Name) (done bool, er
 	// the new replica, and must not take the place of what was set aside.
 	names = slices.DeleteFunc(names, func(n Name) bool { return n < p.state.Unsaved[i] })
 	label := fmt.Sprintf("loss-%d", p.state.Catalog.lostAt(c.Partition))
-	return p.store.SetAside(label, names, setAsideBudget)
+	return p.setAside(label, names)
+}
+
+// savePrepared sets aside what a batch from before a loss has written in the lost
+// partitions. It may have been acknowledged just before its replicas failed.
+func (p *Participant) savePrepared(r *Record) (err error) {
+	cat := p.state.Catalog
+	for part := range (r.Partitions & cat.lostAfter(r.Batch) &^ p.inSync()).All() {
+		label, names := fmt.Sprintf("loss-%d-undecided", cat.lostAt(part)), r.namesIn(part, cat.Partitions)
+		for done := false; !done && err == nil; {
+			done, err = p.store.SetAsidePrepared(label, r.Batch, names, setAsideBudget)
+		}
+	}
+	if err != nil && kv.CodeOf(err) != kv.Unknown { // the store itself is sound
+		return fmt.Errorf("%w: %w", ErrSession, err)
+	}
+	return err
+}
+
+// namesIn returns the clients' keys that r writes in one of so many partitions.
+func (r *Record) namesIn(part Partition, partitions int) (names []Name) {
+	for _, t := range r.Txns {
+		for _, w := range t.Writes {
+			if !t.No && w.Space <= kv.Files && PartitionOf(w.Key, partitions) == part {
+				names = append(names, NameOf(part, w.Space, w.Key))
+			}
+		}
+	}
+	slices.Sort(names)
+	return slices.Compact(names)
+}
+
+// A setAsideError has advice that the master should show.
+type setAsideError struct{ error }
+
+func (e setAsideError) Unwrap() error { return e.error }
+
+func (p *Participant) setAside(label string, names []Name) (done bool, err error) {
+	if done, err = p.store.SetAside(label, names, setAsideBudget); err != nil {
+		err = setAsideError{err}
+	}
+	return done, err
+}
+
+// faultsOf returns what an Answer should say of err, beside its code.
+func faultsOf(err error) []string {
+	if e, ok := errors.AsType[setAsideError](err); ok {
+		return []string{e.Error()}
+	}
+	return nil
 }
 
 // noteSaved is called when all of a page has been compared.

@@ -65,6 +65,7 @@ func NewParticipant(identity Identity, store Store) (*Participant, error) {
 		p.records = append(p.records, &records[i])
 		p.witness(&records[i])
 	}
+	p.estimateCopies()
 	// A crash may have come between logging a catalog and upgrading the store.
 	if err := p.upgradeStore(); err != nil {
 		return nil, err
@@ -180,10 +181,10 @@ func (p *Participant) adopt(cat *Catalog, id SlaveID) error {
 	if err := p.checkLevel(cat); err != nil {
 		return err
 	}
-	if old == nil || cat.Epoch > old.Epoch {
-		p.noteGap(cat.Epoch)
-	}
 	inSync, lost := cat.inSyncFor(id), cat.lostSince(old)
+	if old == nil || cat.Epoch > old.Epoch {
+		p.noteGap(cat.Epoch, inSync)
+	}
 	// A slave on an old copy of its disk hears of a loss before it is evicted.
 	lost |= p.inSync() &^ inSync & cat.lostAfter(p.store.LastID())
 	p.noteInSync(p.inSync(), inSync)

@@ -129,6 +129,9 @@ type Piece struct {
 	// Current is the version of the key at the source, or zero if that is not known.
 	// It is given for a Damaged piece too.
 	Current kv.Version
+
+	// CutShort says that the source cannot read what follows Data.
+	CutShort bool
 }
 
 // rest returns what is left of the Span after p.
@@ -138,7 +141,8 @@ func (p *Piece) rest() (Span, bool) {
 }
 
 // Install makes a slave store Pieces. It answers once they are synced, if Sync
-// is set.
+// is set. It passes over a range of a value for which it has only a marker, and gives
+// the Names of those.
 type Install struct {
 	Query  QueryID
 	ID     kv.Version

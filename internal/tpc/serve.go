@@ -65,9 +65,10 @@ func (p *Participant) answer(query QueryID, pin PinID, serve func(View, *Answer)
 	default:
 		err = errPinGone
 	}
+	faults := faultsOf(err)
 	code, err := failure(err)
 	if code != kv.OK {
-		a = &Answer{Query: query, Code: code, Names: a.Names}
+		a = &Answer{Query: query, Code: code, Names: a.Names, Faults: faults}
 	}
 	switch {
 	case err != nil:

@@ -48,6 +48,9 @@ type Store interface {
 	// It passes over files that are missing, incomplete or unreadable.
 	SetAside(label string, names []Name, budget int64) (done bool, err error)
 
+	// SetAsidePrepared does the same for the files as a prepared batch has written them.
+	SetAsidePrepared(label string, batch kv.Version, names []Name, budget int64) (done bool, err error)
+
 	LastID() kv.Version // the highest id ever logged
 	Cuts() uint64       // how often the log's tail has been cut
 	Usage() Usage
@@ -170,4 +173,6 @@ type State struct {
 	// Unsaved has a name for each partition that has had a loss. From that name on,
 	// the slave has yet to set aside what catch-up replaces.
 	Unsaved []Name
+
+	KnowsCopies bool // false if the first release wrote this, and so left OldCopies out
 }

@@ -48,6 +48,9 @@ type catchUp struct {
 	backlogs   [MaxPartitions]*backlog
 	backlogged PartitionSet
 
+	toPrune  PartitionSet // since it was last full
+	diverged PartitionSet // where it was outvoted, and has not been erased since
+
 	transfers []*transfer
 	last      Partition // tried last: one that fails does not keep the others waiting
 	retryAt   time.Duration
@@ -60,9 +63,10 @@ type transfer struct {
 	partition Partition
 	backlog   *backlog
 
-	erasing   bool // the slave is to end up with nothing of the partition
-	comparing bool
-	from      Name // where the comparison goes on
+	purpose    purpose
+	unsearched []*link // the replicas that erasing has yet to look through
+	comparing  bool
+	from       Name // where the comparison goes on
 
 	round      int
 	left       int // spans left in this round
@@ -83,11 +87,17 @@ func (c *Coordinator) refill(elapsed time.Duration) {
 	c.allowance = min(c.allowance+earned, max(c.config.CopyRate/10, 1))
 }
 
+// longSetBack is the wait after a failure that needs an operator, or room.
+const longSetBack = 2 * time.Second
+
 // setBack delays m's next transfer.
 func (m *member) setBack(now time.Duration, why kv.Code) {
 	m.retryAt = now + PulseInterval
 	if why != kv.Unavailable && m.up {
-		m.retryAt, m.problem = now+2*time.Second, "its store is "+why.String()
+		m.retryAt, m.problem = now+longSetBack, "its store is "+why.String()
+	}
+	if why == kv.Full && m.toPrune == 0 {
+		m.toPrune = m.holds & m.assigned &^ m.inSync
 	}
 }
 
@@ -102,18 +112,19 @@ func (c *Coordinator) planTransfers() {
 		}
 		ready := calm &^ m.inSync &^ c.votedOnBy(m)
 		for _, t := range slices.Clone(m.transfers) {
-			if ready &^= t.partition.set(); !calm.Has(t.partition) || m.assigned.Has(t.partition) == t.erasing {
+			ready &^= t.partition.set()
+			if !calm.Has(t.partition) || (m.purposeFor(t.partition) == erasing) != (t.purpose == erasing) {
 				c.abandon(t, kv.Unavailable)
 			}
 		}
 		for m.up && c.uptime >= m.retryAt && m.hasRoomForTransfer() {
 			surplus, lacking := ready&m.holds&^m.assigned&c.complete, ready&m.assigned
 			later := lacking &^ (m.last.set()<<1 - 1)
-			next := cmp.Or(surplus, later, lacking)
+			next := cmp.Or(surplus, lacking&m.toPrune, later, lacking)
 			if next == 0 {
 				break
 			}
-			c.beginTransfer(m, next.first(), surplus != 0)
+			c.beginTransfer(m, next.first())
 			ready &^= next.first().set()
 		}
 	}
@@ -133,7 +144,7 @@ func (t *transfer) ended() bool { return t.target.transferOf(t.partition) != t }
 
 // broken reports whether what t has copied can no longer be counted on.
 func (t *transfer) broken() bool {
-	return t.link.closed || !t.erasing && t.target.backlogs[t.partition] != t.backlog
+	return t.link.closed || t.purpose == copying && t.target.backlogs[t.partition] != t.backlog
 }
 
 // votedOnBy returns the partitions in which m may still have pending versions.
@@ -147,13 +158,19 @@ func (c *Coordinator) votedOnBy(m *member) (partitions PartitionSet) {
 	return partitions
 }
 
-func (c *Coordinator) beginTransfer(m *member, p Partition, erasing bool) {
-	t := &transfer{target: m, link: m.link, partition: p, backlog: m.backlogs[p], erasing: erasing, unreadable: map[Name]bool{}}
-	t.maxBacklog = c.config.MaxBacklog
-	if t.comparing = t.backlog == nil; t.comparing {
+func (c *Coordinator) beginTransfer(m *member, p Partition) {
+	t := &transfer{
+		target: m, link: m.link, partition: p, purpose: m.purposeFor(p),
+		backlog: m.backlogs[p], maxBacklog: c.config.MaxBacklog, unreadable: map[Name]bool{},
+	}
+	t.comparing = t.backlog == nil || t.purpose != copying
+	if t.comparing {
 		t.backlog = newBacklog(0)
 	}
-	if !erasing {
+	switch t.purpose {
+	case erasing:
+		t.unsearched = c.sourcesOf(p)
+	case copying:
 		m.setBacklog(p, t.backlog)
 		m.holds |= p.set()
 		m.last = p
@@ -220,8 +237,8 @@ func (c *Coordinator) advance(t *transfer) {
 	case c.allowance <= 0 && !t.pausing():
 	case t.left > 0:
 		c.copySpans(t)
-	case t.erasing:
-		c.compare(t, &Answer{})
+	case t.purpose == erasing:
+		c.erase(t)
 	case t.comparing:
 		c.surveyPage(t)
 	case !t.closing:
@@ -236,12 +253,16 @@ func (c *Coordinator) advance(t *transfer) {
 func (c *Coordinator) await(t *transfer, l *link, then func(*Answer)) QueryID {
 	t.busy = true
 	return l.ask(func(a *Answer) {
-		switch t.busy = false; {
+		t.busy = false
+		switch {
 		case t.ended():
 		case t.link.closed || l != t.link && a.Code != kv.OK:
 			c.abandon(t, kv.Unavailable)
 		case a.Code != kv.OK:
 			c.abandon(t, a.Code)
+			if len(a.Faults) > 0 {
+				t.target.retryAt, t.target.problem = c.uptime+longSetBack, kv.Printable(a.Faults[0])
+			}
 		default:
 			then(a)
 		}
@@ -278,22 +299,23 @@ func (c *Coordinator) surveyPage(t *transfer) {
 // compare has the target hold its files against one page of a source's.
 func (c *Coordinator) compare(t *transfer, page *Answer) {
 	query := c.await(t, t.link, func(a *Answer) {
-		for _, name := range a.Names {
-			t.backlog.add(whole(name))
-		}
 		switch {
 		case a.More:
 			c.compare(t, page)
-		case t.erasing:
-			t.target.holds &^= t.partition.set()
-			c.endTransfer(t)
+		case t.purpose != copying && page.Next.Name == "":
+			c.endDeleting(t)
+		case t.purpose != copying:
+			t.from = page.Next.Name
 		default:
+			for _, name := range a.Names {
+				t.backlog.add(whole(name))
+			}
 			t.from, t.comparing, t.left = page.Next.Name, page.Next.Name != "", len(t.backlog.spans)
 		}
 	})
 	c.allowance -= int64(page.weigh())
 	t.link.send(&Compare{
-		Query: query, ID: c.nextID(), Partition: t.partition, From: t.from, To: page.Next.Name, Items: page.Items, Erase: t.erasing,
+		Query: query, ID: c.nextID(), Partition: t.partition, From: t.from, To: page.Next.Name, Items: page.Items, Erase: t.purpose == erasing,
 	}, page.weigh())
 }
 
@@ -368,7 +390,10 @@ func (c *Coordinator) deliver(t *transfer, pieces []Piece, unread []Span) {
 	}
 	size := (&Answer{Pieces: pieces}).weigh()
 	c.allowance -= int64(size)
-	query := c.await(t, t.link, func(*Answer) {
+	query := c.await(t, t.link, func(a *Answer) {
+		for _, name := range a.Names { // the target has only a marker there, which takes no range
+			t.backlog.add(whole(name))
+		}
 		t.target.copied += int64(size)
 		c.out.Counts.CopiedBytes += int64(size)
 		t.target.problem = ""
@@ -399,6 +424,7 @@ func (c *Coordinator) joinCaughtUp(a *amendment) {
 			}
 		}
 		a.joins = append(a.joins, t)
+		m.toPrune &^= t.partition.set()
 		a.then(func() {
 			if t.distrusted { // during this write of the catalog
 				c.lose(m, t.partition.set(), "it caught up from a replica that had lost data")

@@ -181,8 +181,8 @@ func (c *Coordinator) scheduleTransfers(m *member) {
 			t.rest = rest{resting: true, since: c.uptime}
 		}
 	}
-	copying := countFunc(m.transfers, func(t *transfer) bool { return !t.rest.resting && !t.comparing })
-	for ; copying < maxTrialTransfers; copying++ {
+	active := countFunc(m.transfers, func(t *transfer) bool { return !t.rest.resting && !t.comparing })
+	for ; active < maxTrialTransfers; active++ {
 		t := c.longestRested(m)
 		if t == nil {
 			return

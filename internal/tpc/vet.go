@@ -90,6 +90,13 @@ func (i *Inspect) answeredBy(a *Answer) bool { return a.Next.Offset == 0 || a.Ne
 
 func (c *Compare) answeredBy(a *Answer) bool { return allIn(a.Names, c.Partition.set()) }
 
+func (m *Install) answeredBy(a *Answer) bool {
+	sent := func(name Name) bool {
+		return slices.ContainsFunc(m.Pieces, func(p Piece) bool { return p.Name == name })
+	}
+	return countFunc(a.Names, sent) == len(a.Names)
+}
+
 func allIn(names []Name, partitions PartitionSet) bool {
 	return !slices.ContainsFunc(names, func(n Name) bool { return !n.in(partitions) })
 }

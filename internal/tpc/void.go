@@ -33,6 +33,7 @@ func (c *Coordinator) voidTroubled(a *amendment) {
 			c.settle(s)
 			for _, t := range b.txns {
 				t.voidedBy = s
+				c.cache.forget(t.keys) // a read, like a refusal, must wait until a slave has the verdict
 				if err := failures[t]; err != nil {
 					t.fail(err)
 				} else if t.done != nil {
@@ -135,7 +136,7 @@ func (c *Coordinator) onDivergence(a *amendment, b *batch, failures map[*txn]*kv
 		for _, x := range b.ballots {
 			if sum, ok := digestOf(x.vote.Digests, p); ok && majority && 2*sums[sum] <= replicas {
 				a.evict(x.member, p, "it disagrees with the other replicas")
-				a.then(func() { x.member.dropBacklogs(p.set()) })
+				a.then(func() { x.member.diverged |= p.set() &^ x.member.inSync })
 			}
 		}
 		for _, t := range b.txns {

@@ -114,6 +114,7 @@ func piece(c *wire.Codec, p *tpc.Piece) {
 	wire.Bool(c, &p.Missing)
 	wire.Bool(c, &p.Damaged)
 	wire.Uint(c, &p.Current)
+	wire.Bool(c, &p.CutShort)
 }
 
 func install(c *wire.Codec, m *tpc.Install) {

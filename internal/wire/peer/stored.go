@@ -146,6 +146,7 @@ func State(c *wire.Codec, s *tpc.State) {
 	wire.Slice(c, &s.Voided, wire.Uint)
 	wire.Slice(c, &s.OldCopies, slaveCopy)
 	wire.Slice(c, &s.Unsaved, name)
+	wire.Bool(c, &s.KnowsCopies)
 }
 
 func gap(c *wire.Codec, g *tpc.Gap) {
@@ -154,6 +155,7 @@ func gap(c *wire.Codec, g *tpc.Gap) {
 	wire.Uint(c, &g.Before)
 	wire.Uint(c, &g.Partitions)
 	wire.Bool(c, &g.Unsure)
+	wire.Bool(c, &g.Merged)
 }
 
 func slaveCopy(c *wire.Codec, x *tpc.Copy) {
@@ -161,4 +163,5 @@ func slaveCopy(c *wire.Codec, x *tpc.Copy) {
 	wire.Uint(c, &x.Partitions)
 	wire.Uint(c, &x.Through)
 	wire.Bool(c, &x.Mixed)
+	wire.Bool(c, &x.Estimated)
 }

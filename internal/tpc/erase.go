@@ -1,0 +1,76 @@
+package tpc
+
+import "github.com/tpckv/tpckv/kv"
+
+// This file is the transfers that only delete.
+
+// A purpose is what a transfer is for.
+type purpose uint8
+
+const (
+	copying purpose = iota
+
+	// pruning deletes what the in-sync replicas do not have, and copies nothing. A
+	// full slave needs that: it may have room only once all its old keys are gone.
+	pruning
+
+	// erasing deletes all of the partition. Either it is no longer the slave's, or the
+	// slave's copy is wrong in a way that versions do not show.
+	erasing
+)
+
+// purposeFor returns what should be done next about m's copy of p, for which it is not in sync.
+func (m *member) purposeFor(p Partition) purpose {
+	switch {
+	case !m.assigned.Has(p) || m.diverged.Has(p):
+		return erasing
+	case m.toPrune.Has(p):
+		return pruning
+	}
+	return copying
+}
+
+// erase first looks through each in-sync replica for values that it cannot read. The
+// slave may have been down while those were copied, and have the only intact ones.
+func (c *Coordinator) erase(t *transfer) {
+	if len(t.unsearched) == 0 {
+		c.compare(t, &Answer{})
+		return
+	}
+	source := t.unsearched[0]
+	if source.closed {
+		c.abandon(t, kv.Unavailable)
+		return
+	}
+	query := c.await(t, source, func(page *Answer) { c.saveUnreadable(t, page) })
+	source.send(&Survey{Query: query, Partition: t.partition, From: Place{Name: t.from}, Budget: c.config.CopyChunk / 4}, 0)
+}
+
+// saveUnreadable sends the slave a marker for each on the page. That has it set its own value aside.
+func (c *Coordinator) saveUnreadable(t *transfer, page *Answer) {
+	c.allowance -= int64(page.weigh())
+	t.from = page.Next.Name
+	if t.from == "" {
+		t.unsearched = t.unsearched[1:]
+	}
+	var markers []Piece
+	for _, item := range page.Items {
+		if item.Damaged {
+			markers = append(markers, Piece{Span: whole(item.Name), Damaged: true})
+		}
+	}
+	if len(markers) > 0 {
+		t.link.send(&Install{Query: c.await(t, t.link, func(*Answer) {}), ID: c.nextID(), Pieces: markers}, page.weigh())
+	}
+}
+
+// endDeleting ends a transfer that has pruned or erased all of its partition.
+func (c *Coordinator) endDeleting(t *transfer) {
+	m, partition := t.target, t.partition.set()
+	m.toPrune &^= partition
+	if t.purpose == erasing {
+		m.holds &^= partition
+		m.diverged &^= partition
+	}
+	c.endTransfer(t)
+}
