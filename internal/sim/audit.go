@@ -2,6 +2,7 @@ package sim
 
 import (
 	"slices"
+	"strings"
 
 	"github.com/tpckv/tpckv/internal/tpc"
 	"github.com/tpckv/tpckv/kv"
@@ -97,11 +98,28 @@ func (w *world) verify() {
 		if len(result.Differences)+len(result.Unchecked) == 0 || w.excused != "" {
 			return
 		}
-		if pass > 0 || !w.damaged && !slices.ContainsFunc(w.slaves, func(s *slave) bool { return s.rotten }) {
+		if pass > 0 && w.onlyBookkeepingIsDamaged(result) {
+			return
+		}
+		if pass > 0 || !w.damaged && w.lost == 0 && !slices.ContainsFunc(w.slaves, func(s *slave) bool { return s.rotten }) {
 			w.fail("the replicas do not agree: %v %v", result.Differences, result.Unchecked)
 		}
 		w.awaitHealth()
 	}
+}
+
+// onlyBookkeepingIsDamaged reports whether verify has found only uploads and request ids
+// that no replica can read. Those expire by themselves.
+func (w *world) onlyBookkeepingIsDamaged(result *kv.Verification) bool {
+	for _, s := range w.running() {
+		for p := range w.shape.everyPartition().All() {
+			if slices.Contains(inSyncStores(w.catalog, p), s.store) && len(s.intactContents(p)) < len(s.contentsOf(p)) {
+				return false
+			}
+		}
+	}
+	other := func(difference string) bool { return !strings.Contains(difference, "is damaged on slave") }
+	return (w.damaged || w.lost != 0) && len(result.Unchecked) == 0 && !slices.ContainsFunc(result.Differences, other)
 }
 
 func (w *world) verifyOnce() (result *kv.Verification) {

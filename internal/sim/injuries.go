@@ -129,7 +129,7 @@ type snapshot struct {
 func (s *slave) snapshot() snapshot { return snapshot{s.disk.Clone(), s.store, s.copying} }
 
 func (w *world) rollBack(s *slave, old snapshot, withOthers bool) {
-	if old.store != s.store || s.store == "" || w.facts(s.store).destroyed || !w.mayHurt(s) {
+	if !w.storming || old.store != s.store || s.store == "" || w.facts(s.store).destroyed || !w.mayHurt(s) {
 		return
 	}
 	w.logf("FAULT %s goes back to an old copy of its disk", s.name)

@@ -150,7 +150,10 @@ func (w *world) auditCatalog(m *master, old, next *tpc.Catalog) {
 		}
 	}
 	for _, x := range next.Cutoffs {
-		heard := slices.DeleteFunc(inSyncStores(next, x.Partition), func(store string) bool { return m.reports[store] == nil })
+		heard := slices.DeleteFunc(inSyncStores(next, x.Partition), func(store string) bool {
+			r := m.reports[store]
+			return r == nil || !r.opened && w.facts(store).soundIn(x.Partition)
+		})
 		if x.Epoch == next.Epoch && w.census(heard, x.Partition).misleading() {
 			w.excuse("partition %d is read with no witness of what its replicas have lost", x.Partition)
 		}
@@ -171,7 +174,7 @@ func (w *world) auditCatalog(m *master, old, next *tpc.Catalog) {
 func (w *world) evictedForABatch(m *master, stores []string, p tpc.Partition, next *tpc.Catalog) bool {
 	decides := slices.ContainsFunc(next.Verdicts, func(v tpc.Verdict) bool { return v.Recovered && v.Partitions.Has(p) && !hasVerdict(w.catalog, v.Batch) })
 	return decides && slices.ContainsFunc(m.conns, func(c *conn) bool {
-		return slices.Contains(stores, c.store) && w.facts(c.store).soundIn(p) && m.reports[c.store] != nil
+		return slices.Contains(stores, c.store) && w.facts(c.store).soundIn(p) && m.reports[c.store] != nil && m.reports[c.store].opened
 	})
 }
 
@@ -202,7 +205,7 @@ func (w *world) auditVoid(m *master, cat *tpc.Catalog, v tpc.Verdict) {
 		holders, lostBySome := 0, false
 		for _, store := range inSyncStores(cat, p) {
 			switch r := m.reports[store]; {
-			case r == nil:
+			case r == nil || !r.opened:
 			case r.holds(v.Batch):
 				holders++
 			case w.facts(store).harmIn(p) == rolledBack:
@@ -228,6 +231,7 @@ func (w *world) forgiveHarms() {
 
 // A heardReport is the latest report that a master has had from a store.
 type heardReport struct {
+	opened    bool         // the master has acted on this or an earlier report
 	dialledAt int          // a moment
 	batches   []kv.Version // in this or an earlier report
 	refused   []kv.Version // likewise, of those that were prepared
@@ -252,6 +256,14 @@ func (m *master) hear(c *conn, f tpc.Frame) {
 		r.dialledAt, r.unsure = c.dialledAt, r.unsure || report.Unsure
 		for _, record := range report.Batches {
 			r.batches, r.refused = append(r.batches, record.Batch), append(r.refused, record.Refused...)
+		}
+	}
+}
+
+func (m *master) noteOpened(name string) {
+	for _, c := range m.conns {
+		if r := m.reports[c.store]; r != nil && c.slave.name == name {
+			r.opened = true
 		}
 	}
 }

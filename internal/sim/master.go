@@ -130,6 +130,9 @@ func (m *master) notice(e tpc.Event) {
 	if strings.HasSuffix(e.Detail, "it is full") {
 		w.summary.Events["slave full"]++
 	}
+	if e.What == "slave up" {
+		m.noteOpened(e.Slave)
+	}
 	w.logf("%s: %s %s: %s", m.name, e.What, e.Slave, e.Detail)
 	switch {
 	case w.narrator != nil:

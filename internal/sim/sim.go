@@ -77,6 +77,7 @@ type world struct {
 	workload
 	upgrade
 	ledger
+	storming    bool
 	daring      daring
 	load        load
 	aftershocks float64 // the chance of a blackout at each delicate moment

@@ -16,7 +16,8 @@ func (w *world) storm(d time.Duration) {
 	pace := w.between(20*time.Millisecond, 2*silence)
 	w.daring = pick(w, []daring{keepsACopy, keepsACopy, keepsACopy, keepsACopy, keepsACopy, destroysAll, destroysAll, reckless})
 	w.aftershocks = pick(w, []float64{0, 0, 0.2, 0.6})
-	defer func() { w.aftershocks = 0 }()
+	w.storming = true
+	defer func() { w.aftershocks, w.storming = 0, false }()
 	end := w.now + d
 	if w.chance(0.75) { // a plot gets furthest while all else is well
 		w.pass(w.between(0, silence))

@@ -1,6 +1,10 @@
 package tpc
 
-import "slices"
+import (
+	"slices"
+
+	"github.com/tpckv/tpckv/kv"
+)
 
 // An amendment is the next catalog, with all that waits for it. Nothing is said
 // or sent on its strength until it is recorded, and no batch is dispatched
@@ -117,7 +121,7 @@ func (c *Coordinator) reportEviction(e eviction) {
 		c.inform("slave released", e.member.Name, "from %s: %s", partitions, e.why)
 	} else {
 		c.out.Counts.Evictions++
-		c.warn("slave evicted", c.label(e.member), "from %s: %s", partitions, e.why)
+		c.warn("slave evicted", e.member.Name, "from %s: %s", partitions, e.why)
 	}
 }
 
@@ -154,6 +158,8 @@ func (c *Coordinator) evictAbsent(a *amendment) {
 			case m.up:
 			case needed && up >= a.MinCopies:
 				a.evict(m, p, m.problem)
+			case m.Leaving && c.absent(m) && c.complete.Has(p):
+				a.evict(m, p, whySurplus)
 			case m.Leaving && c.absent(m) && !c.worthWaitingFor(p):
 				a.evict(m, p, "it is down, and has been removed or replaced")
 			}
@@ -162,11 +168,11 @@ func (c *Coordinator) evictAbsent(a *amendment) {
 }
 
 // worthWaitingFor reports whether a removed or replaced slave should stay in sync for
-// p while it is down. Until others have p, it should: it may have been replaced only
-// because its volume was not mounted yet. But at the first level, a batch in doubt
+// p while it is down and others have yet to copy p. It may have been replaced only
+// because its volume was not mounted. But at the first level, a batch in doubt
 // would then keep the others from catching up.
 func (c *Coordinator) worthWaitingFor(p Partition) bool {
-	return !c.complete.Has(p) && (c.Level() >= LevelVerdictDigests || !c.doubts.partitions.Has(p))
+	return c.Level() >= LevelVerdictDigests || !c.doubts.partitions.Has(p)
 }
 
 // releaseSurplus takes a partition from slaves that it is no longer assigned
@@ -208,7 +214,7 @@ func (c *Coordinator) dropLeavers(a *amendment) {
 		}
 		a.Members = slices.DeleteFunc(a.Members, func(entry Member) bool { return entry.ID == m.ID })
 		a.then(func() {
-			c.inform("slave removed", c.label(m), "it holds nothing that the cluster needs")
+			c.inform("slave removed", m.Name, "its store %s holds nothing that the cluster needs", kv.Printable(m.Store))
 			if m.up = false; m.link != nil {
 				c.hangUp(m.link, "the slave was removed from this cluster")
 			}

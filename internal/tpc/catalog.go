@@ -95,6 +95,10 @@ type Cutoff struct {
 	Partition Partition
 	Epoch     uint64
 	Spared    []kv.Version
+
+	// Joined are the slaves that have caught up since. They lack those batches too, and
+	// yet have not forgotten them.
+	Joined []SlaveID
 }
 
 // Accepts reports whether next may replace c. This is what keeps a master from
@@ -204,6 +208,15 @@ func (c *Catalog) cutoff(p Partition) Cutoff {
 		return c.Cutoffs[i]
 	}
 	return Cutoff{}
+}
+
+func (c *Catalog) noteJoinUnderCutoff(id SlaveID, p Partition) {
+	for i, x := range c.Cutoffs {
+		if x.Partition == p && !slices.Contains(x.Joined, id) {
+			gone := func(id SlaveID) bool { return c.member(id) == nil }
+			c.Cutoffs[i].Joined = append(slices.DeleteFunc(slices.Clone(x.Joined), gone), id)
+		}
+	}
 }
 
 func (x Cutoff) voids(batch kv.Version) bool {

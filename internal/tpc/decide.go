@@ -261,6 +261,7 @@ func (c *Coordinator) commit(t *txn) {
 	for i := range t.ops {
 		if op, r := &t.ops[i], &t.results[i]; wrote(op, r) {
 			c.cache.update(t.keys[i], op, r)
+			delete(c.unrepairable, t.keys[i])
 		}
 	}
 	for _, m := range c.members {

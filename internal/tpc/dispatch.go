@@ -131,8 +131,8 @@ type gathering struct {
 
 func (c *Coordinator) gather() *batch {
 	g := gathering{Coordinator: c, batch: &batch{}}
-	for _, r := range c.repairs {
-		g.block(r.key)
+	if len(c.repairs) > 0 {
+		g.block(c.repairs[0].key)
 	}
 	c.queue.stuck = false
 	c.queue.keep(g.consider)

@@ -136,7 +136,7 @@ func (c *Coordinator) cutOffUnknown(a *amendment) {
 		}
 		a.Cutoffs = slices.DeleteFunc(a.Cutoffs, func(x Cutoff) bool { return x.Partition == p })
 		if !complete {
-			a.Cutoffs = append(a.Cutoffs, Cutoff{p, a.Epoch, slices.DeleteFunc(c.heldIn(p), old.voids)})
+			a.Cutoffs = append(a.Cutoffs, Cutoff{p, a.Epoch, slices.DeleteFunc(c.heldIn(p), old.voids), old.Joined})
 		}
 		a.then(func() {})
 	}

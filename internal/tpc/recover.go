@@ -35,6 +35,7 @@ func (c *Coordinator) open(m *member, r *Report) {
 	}
 	m.report, m.up, m.problem, m.wantsAssure = nil, true, "", r.Unsure || len(r.Gaps) > 0
 	m.Mark, m.holds = max(m.Mark, r.LastID), r.Holds|m.inSync
+	clear(c.unrepairable)
 	c.inform("slave up", m.Name, "in sync for %s", count(m.inSync.Len(), "partition"))
 	for _, s := range c.settling {
 		if slices.Contains(s.waiting, m) {

@@ -2,6 +2,7 @@ package tpc
 
 import (
 	"slices"
+	"time"
 
 	"github.com/tpckv/tpckv/kv"
 )
@@ -9,8 +10,13 @@ import (
 // maxRepairs bounds the repairs that wait. The scrub finds the others again.
 const maxRepairs = 4096
 
+// retryRepairAfter is how long a value is left alone that no replica could read.
+// The scrub and the clients meet it again and again. Each try would hold up the write
+// that replaces it, and add a line to the log.
+const retryRepairAfter = time.Minute
+
 // A repair replaces one damaged value on a slave that stays in sync. Writes to
-// its key wait meanwhile, so every other replica has the value to be copied.
+// its key wait once it has its turn, so every other replica has the value to be copied.
 type repair struct {
 	target *link
 	name   Name
@@ -26,7 +32,9 @@ func (c *Coordinator) repair(m *member, name Name) {
 		slices.ContainsFunc(c.repairs, func(r *repair) bool { return r.target == m.link && r.name == name }) {
 		return
 	}
-	c.repairs = append(c.repairs, &repair{target: m.link, name: name, key: hashKey(name.Key()), span: whole(name)})
+	if key := hashKey(name.Key()); !c.unrepairable[key].covers(name, c.uptime) {
+		c.repairs = append(c.repairs, &repair{target: m.link, name: name, key: key, span: whole(name)})
+	}
 }
 
 // advanceRepairs works on one repair at a time: they share a staging file.
@@ -40,12 +48,33 @@ func (c *Coordinator) advanceRepairs() {
 		switch {
 		case r.target.closed || c.doubts.keys[r.key] || !r.target.member.inSync.Has(r.name.Partition()):
 			c.repairs = c.repairs[1:]
+		case c.unrepairable[r.key].covers(r.name, c.uptime):
+			c.repairs, c.queue.stuck = c.repairs[1:], false
 		case len(sources) == 0:
+			c.giveUp(r)
 			c.endRepair(r, "no other slave that is up has an intact copy; "+afterDamage(r.name.Space()))
 		default:
 			c.fetchRepair(r, sources[0])
 		}
 	}
+}
+
+// A failedRepair says that a name is not to be tried again for a while.
+type failedRepair struct {
+	name  Name
+	until time.Duration
+}
+
+func (f failedRepair) covers(name Name, now time.Duration) bool {
+	return f.name == name && now < f.until
+}
+
+// giveUp leaves r's value alone until it is written, a replica comes, or time passes.
+func (c *Coordinator) giveUp(r *repair) {
+	if c.unrepairable == nil || len(c.unrepairable) >= maxRepairs {
+		c.unrepairable = map[KeyHash]failedRepair{}
+	}
+	c.unrepairable[r.key] = failedRepair{r.name, c.uptime + retryRepairAfter}
 }
 
 // sources returns the replicas that may yet have the start of the span. The target

@@ -41,6 +41,8 @@ type copier struct {
 	allowance int64 // bytes that may be copied now
 	paused    PartitionSet
 	repairs   []*repair
+
+	unrepairable map[KeyHash]failedRepair
 }
 
 // catchUp is a member's state for transfers.
@@ -424,12 +426,14 @@ func (c *Coordinator) joinCaughtUp(a *amendment) {
 			}
 		}
 		a.joins = append(a.joins, t)
+		a.noteJoinUnderCutoff(m.ID, t.partition)
 		m.toPrune &^= t.partition.set()
 		a.then(func() {
 			if t.distrusted { // during this write of the catalog
 				c.lose(m, t.partition.set(), "it caught up from a replica that had lost data")
 			}
 			c.endTransfer(t)
+			clear(c.unrepairable)
 			if m.assigned&^m.inSync == 0 && len(m.transfers) == 0 {
 				c.inform("slave in sync", m.Name, "for %s, after copying %d bytes", count(m.inSync.Len(), "partition"), m.copied)
 			}

@@ -13,6 +13,11 @@ import "slices"
 func (c *Coordinator) decideDoubts(a *amendment) {
 	for _, d := range c.doubts.batches {
 		silent := c.silentIn(a.Catalog, d.partitions)
+		if silent != 0 && c.forgotten(d) {
+			// It gets no verdict, which a silent replica that has lost the outcome too would obey.
+			c.evictHolders(a, d)
+			continue
+		}
 		if silent != 0 && !c.blocksNeededCopy(a, d) {
 			continue
 		}
@@ -23,12 +28,44 @@ func (c *Coordinator) decideDoubts(a *amendment) {
 		for p := range (d.partitions &^ a.lostAfter(d.id)).All() {
 			c.evictMistaken(a, d, p, v.Void)
 		}
-		if !slices.ContainsFunc(d.records, func(r heldRecord) bool { return a.inSyncFor(r.by.ID)&d.partitions != 0 }) && silent == 0 {
+		if !d.hasHolderIn(a.Catalog) && silent == 0 {
 			a.then(func() { c.dismiss(d) })
 			continue
 		}
 		a.decide(v)
 		a.then(func() { c.onRecovered(d, v) })
+	}
+}
+
+func (d *doubt) hasHolderIn(cat *Catalog) bool {
+	return slices.ContainsFunc(d.records, func(r heldRecord) bool { return cat.inSyncFor(r.by.ID)&d.partitions != 0 })
+}
+
+// forgotten reports whether d may have been committed, by a replica that no longer has it.
+func (c *Coordinator) forgotten(d *doubt) bool {
+	for p := range d.partitions.All() {
+		if c.passed(d, p) {
+			return !c.knownVoid(d)
+		}
+	}
+	return false
+}
+
+func (c *Coordinator) knownVoid(d *doubt) bool {
+	return slices.ContainsFunc(c.members, func(m *member) bool { return m.first != nil && slices.Contains(m.first.voided, d.id) })
+}
+
+const whyLostOutcome = "it may have lost an outcome"
+
+// evictHolders ends the doubt about a batch whose holders have lost its outcome.
+func (c *Coordinator) evictHolders(a *amendment, d *doubt) {
+	for _, m := range d.holders() {
+		for p := range d.partitions.All() {
+			a.evict(m, p, whyLostOutcome)
+		}
+	}
+	if !d.hasHolderIn(a.Catalog) {
+		a.then(func() { c.dismiss(d) })
 	}
 }
 
@@ -55,9 +92,6 @@ func (c *Coordinator) blocksNeededCopy(a *amendment, d *doubt) bool {
 	}
 	needed := false
 	for p := range d.partitions.All() {
-		if c.passed(d, p) { // a silent replica may have lost the outcome too
-			return false
-		}
 		available := countFunc(c.members, func(m *member) bool { return m.up && (m.inSync | m.assigned).Has(p) })
 		tooFew := countFunc(c.replicas(a.Catalog, p), (*member).isUp) < a.MinCopies
 		needed = needed || tooFew && available >= a.MinCopies
@@ -104,8 +138,10 @@ func (c *Coordinator) standsIn(cat *Catalog, d *doubt, p Partition) bool {
 
 // passed reports whether a replica of p had d's outcome, and has forgotten d since.
 func (c *Coordinator) passed(d *doubt, p Partition) bool {
+	cutoff := c.catalog.cutoff(p)
 	return !c.catalog.lostAfter(d.id).Has(p) && slices.ContainsFunc(c.members, func(m *member) bool {
-		return m.first != nil && !d.heldBy(m, p) && m.first.passed(d.id, p)
+		joinedLater := cutoff.voids(d.id) && slices.Contains(cutoff.Joined, m.ID)
+		return m.first != nil && !d.heldBy(m, p) && m.first.passed(d.id, p) && !joinedLater
 	})
 }
 
@@ -122,15 +158,14 @@ func (c *Coordinator) hangsOnAbsent(cat *Catalog, p Partition) bool {
 // If d stands, that is those that lack it. If a replica has forgotten d, it may
 // have committed d, and then those that hold d have lost its outcome.
 func (c *Coordinator) evictMistaken(a *amendment, d *doubt, p Partition, void bool) {
-	knownVoid := slices.ContainsFunc(c.members, func(m *member) bool { return m.first != nil && slices.Contains(m.first.voided, d.id) })
 	for _, m := range c.replicas(a.Catalog, p) {
 		held := d.heldBy(m, p)
 		switch {
 		case m.first == nil:
 		case !void && !held:
 			a.evict(m, p, "it lacks a batch that the other replicas hold")
-		case void && held && c.passed(d, p) && !knownVoid:
-			a.evict(m, p, "it may have lost an outcome")
+		case void && held && c.passed(d, p) && !c.knownVoid(d):
+			a.evict(m, p, whyLostOutcome)
 		}
 	}
 }

@@ -21,6 +21,7 @@ func (c *Coordinator) Verify(timeout time.Duration, done func(kv.Verification, e
 			p, err := c.hold("")
 			if err == nil {
 				r.ended = true
+				clear(c.unrepairable)
 				c.newVerifier(p, done).step(0, Place{})
 			}
 			return err

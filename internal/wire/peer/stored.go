@@ -105,6 +105,7 @@ func cutoff(c *wire.Codec, x *tpc.Cutoff) {
 	partition(c, &x.Partition)
 	wire.Uint(c, &x.Epoch)
 	wire.Slice(c, &x.Spared, wire.Uint)
+	slaves(c, &x.Joined)
 }
 
 // Record codes what a slave logs about a batch.
