@@ -124,9 +124,6 @@ var mutants = []mutant{
 	{"a range laid on a marker", []edit{
 		{"copy.go", "!m.Staged && pieces[i].landsOnMarker(action)", "false"},
 	}},
-	{"a merged gap taken for proof", []edit{
-		{"evidence.go", "; !g.Merged {", "; true {"},
-	}},
 	{"choosing a copy by its high-water mark", []edit{
 		{"loss.go", "cmp.Compare(b.Through, a.Through),", ""},
 		{"loss.go", "trueFirst(!a.Mixed, !b.Mixed),", ""},

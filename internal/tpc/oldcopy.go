@@ -127,7 +127,11 @@ func (p *Participant) holds() (partitions PartitionSet) {
 // partitions. It may have writes there that the surviving copy lacks.
 func (p *Participant) noteLosses(partitions PartitionSet) {
 	p.state.Unsaved = slices.DeleteFunc(p.state.Unsaved, func(n Name) bool { return partitions.Has(n.Partition()) })
-	for part := range (partitions & p.holds() &^ p.inSync()).All() {
+	holds := p.holds()
+	for _, r := range p.records { // it may yet be told to commit one
+		holds |= r.Partitions
+	}
+	for part := range (partitions & holds &^ p.inSync()).All() {
 		p.state.Unsaved = append(p.state.Unsaved, NameOf(part, kv.Keys, ""))
 	}
 }
