@@ -131,9 +131,9 @@ func TestAcceptLossPrefersACompleteCopyToAHalfFilledSlave(t *testing.T) {
 
 // setAside returns the keys that a running slave has set aside after a loss. It
 // gets them as an operator would: by a salvage, and a restore into another cluster.
-func setAside(t *testing.T, slave *server) map[string]string {
+func setAside(t *testing.T, slave *server, labels string) map[string]string {
 	t.Helper()
-	dirs, err := filepath.Glob(filepath.Join(slave.Dir, "aside", "loss-*"))
+	dirs, err := filepath.Glob(filepath.Join(slave.Dir, "aside", labels))
 	must(t, err)
 	if len(dirs) != 1 {
 		t.Fatalf("%s has the side stores %q; want one", slave.Name, dirs)
@@ -183,7 +183,7 @@ func TestAcceptLossPrefersACompleteCopyToAnOldSnapshotAndErasesNoCopy(t *testing
 		restored: {"changed": "in the snapshot"},
 		missing:  {"last": "missed by s3"},
 	} {
-		if got := setAside(t, slave); !maps.Equal(got, want) {
+		if got := setAside(t, slave, "loss-*[0-9]"); !maps.Equal(got, want) {
 			t.Errorf("%s has set aside %q; want %q", slave.Name, got, want)
 		}
 	}
@@ -225,7 +225,7 @@ func TestAPreparedWriteIsSetAsideAfterALoss(t *testing.T) {
 	c.insist("accept-loss", "--yes").Exits(0)
 	missing.Start()
 	c.awaitSlave(missing, "to catch up", isInSync)
-	if got, want := setAside(t, missing), map[string]string{"key": "new"}; !maps.Equal(got, want) {
+	if got, want := setAside(t, missing, "loss-*-undecided"), map[string]string{"key": "new"}; !maps.Equal(got, want) {
 		t.Errorf("s2 has set aside %q; want %q", got, want)
 	}
 }

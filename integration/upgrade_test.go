@@ -59,12 +59,18 @@ func TestAClusterOfTheReleaseIsUpgradedUnderLoad(t *testing.T) {
 	}
 }
 
-func startRelease(t *testing.T) *upgrade {
+// buildRelease returns the directory with the last release's programs.
+func buildRelease(t *testing.T) string {
 	release, err := programs.BuildRelease()
 	if errors.Is(err, programs.ErrNoRelease) && !*thorough {
 		t.Skip(err)
 	}
 	must(t, err)
+	return release
+}
+
+func startRelease(t *testing.T) *upgrade {
+	release := buildRelease(t)
 	u := &upgrade{fleet: newFleet(t, nil, 3), release: release}
 	for _, m := range u.masters {
 		m.Args = append(m.Args, "--peers", u.address)

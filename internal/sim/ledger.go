@@ -111,6 +111,16 @@ func (w *world) destroy(s *slave) {
 	w.checkSoundCopiesLeft()
 }
 
+// noteLeftBehind notes that a slave lacks a batch which was decided while it was silent.
+// It has lost nothing, but cannot stand in for the replica that had the batch.
+func (w *world) noteLeftBehind(name string) {
+	for _, s := range w.staying() {
+		if f := w.facts(s.store); s.name == name && f.harmedIn == 0 {
+			f.harm, f.harmedIn, f.harmedAt = unharmed, w.shape.everyPartition(), 0
+		}
+	}
+}
+
 // checkSoundCopiesLeft is the limit "If every in-sync replica loses the same write,
 // it is gone". If all of them are destroyed, the cluster knows that and waits.
 func (w *world) checkSoundCopiesLeft() {

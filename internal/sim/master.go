@@ -137,7 +137,9 @@ func (m *master) notice(e tpc.Event) {
 	switch {
 	case w.narrator != nil:
 		w.narrator.noticed(m, e)
-	case strings.Contains(e.Detail, "lost an outcome"), e.What == "slave lost data" && !strings.HasSuffix(e.Detail, "which stands"):
+	case e.What == "slave lost data" && strings.HasSuffix(e.Detail, "which stands"):
+		w.noteLeftBehind(e.Slave)
+	case strings.Contains(e.Detail, "lost an outcome"), e.What == "slave lost data":
 		w.checkAccusation(e)
 	case e.What == "replicas disagree" && w.excused == "" && !w.diverged, strings.Contains(e.Detail, "makes no sense") && !w.nonsense:
 		// The master copes with these, but only a quirk should cause them.

@@ -102,6 +102,18 @@ func (w *world) replaceLostSlaves() {
 	}
 }
 
+// replaceBrokenSlaves empties the slaves that cannot open their stores, if no other runs.
+func (w *world) replaceBrokenSlaves() {
+	if slices.ContainsFunc(w.staying(), (*slave).working) {
+		return
+	}
+	for _, s := range w.staying() {
+		if s.broken != nil && !s.life.dead {
+			s.wipe()
+		}
+	}
+}
+
 // needsOperator reports whether some partition has no in-sync replica that can be
 // trusted, and never will. Only then may the cluster wait for accept-loss.
 func (w *world) needsOperator() bool {

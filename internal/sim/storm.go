@@ -108,6 +108,7 @@ func (w *world) awaitHealth() {
 	healed := w.poll(func() bool {
 		if w.narrator == nil && w.now > asked+takeover && w.needsOperator() {
 			asked = w.now
+			w.replaceBrokenSlaves()
 			w.askToAcceptLoss()
 		}
 		return w.healthy()

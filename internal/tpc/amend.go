@@ -80,6 +80,9 @@ func (c *Coordinator) reconcile() {
 	for i := range a.Members {
 		if m := c.member(a.Members[i].ID); m != nil {
 			a.Members[i].Mark = m.Mark
+			if a.Members[i].Diverged != 0 {
+				a.Members[i].Diverged &^= a.inSyncFor(m.ID)
+			}
 		}
 	}
 	mustHold(c.checkAmendment(a.Catalog))

@@ -77,6 +77,10 @@ type Member struct {
 
 	Away    bool // gone for so long that others take its place, if there are any
 	Leaving bool // removed or replaced: dropped once it is in sync nowhere
+
+	// Diverged is where it was outvoted. Its versions may be right there and its bytes
+	// wrong, so it must erase those partitions before it catches up.
+	Diverged PartitionSet
 }
 
 // A Verdict is the recorded outcome of a batch.

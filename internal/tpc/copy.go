@@ -102,6 +102,9 @@ const (
 )
 
 func (p *Participant) compare(c *Compare, a *Answer) error {
+	if err := p.dropUnsaved(); err != nil {
+		return err
+	}
 	d := differencesOf(p.store, c)
 	saved, err := p.saveBeforeCompare(c, slices.Concat(d.extra, d.stale))
 	if err != nil || !saved {
@@ -118,6 +121,9 @@ func (p *Participant) compare(c *Compare, a *Answer) error {
 		return nil
 	}
 	a.Names = d.lacking
+	if c.Prune {
+		a.Names = d.shrunk
+	}
 	return p.noteSaved(c)
 }
 
@@ -139,6 +145,7 @@ func (p *Participant) deleteExtras(c *Compare, names []Name) error {
 type differences struct {
 	extra   []Name // that only the slave has
 	stale   []Name // that both have, and not alike
+	shrunk  []Name // stale, and larger at the slave
 	lacking []Name // stale, or missing at the slave
 	more    bool   // there are too many extra names, so the lists are incomplete
 }
@@ -160,6 +167,9 @@ func differencesOf(view View, c *Compare) (d differences) {
 			delete(wanted, file.Name)
 		default:
 			d.stale = append(d.stale, file.Name)
+			if item.Size < file.Size {
+				d.shrunk = append(d.shrunk, file.Name)
+			}
 		}
 	}
 	for _, item := range c.Items {
@@ -180,6 +190,10 @@ func (f *Fetch) serve(view View, a *Answer) error {
 		}
 		if err != nil {
 			return err
+		}
+		// A value that is split destroys the old one before the rest is known to be readable.
+		if _, more := piece.rest(); more && i > 0 && !piece.CutShort {
+			break
 		}
 		a.Pieces = append(a.Pieces, piece)
 		budget -= int64(len(piece.Name) + len(piece.Data) + overhead)
@@ -270,6 +284,9 @@ var errRefusedBatch = kv.Errorf(kv.Unavailable, "the slave is waiting for the ou
 func (p *Participant) piecesToStore(m *Install) ([]Piece, error) {
 	if m.Staged {
 		return m.Pieces, nil
+	}
+	if err := p.dropUnsaved(); err != nil {
+		return nil, err
 	}
 	pieces, err := p.protectIntact(m.Pieces)
 	if err != nil || len(pieces) == 0 {

@@ -2,7 +2,7 @@ package tpc
 
 import "github.com/tpckv/tpckv/kv"
 
-// This file is the transfers that only delete.
+// This file is the transfers that free room.
 
 // A purpose is what a transfer is for.
 type purpose uint8
@@ -10,8 +10,8 @@ type purpose uint8
 const (
 	copying purpose = iota
 
-	// pruning deletes what the in-sync replicas do not have, and copies nothing. A
-	// full slave needs that: it may have room only once all its old keys are gone.
+	// pruning deletes what the in-sync replicas do not have, and copies only values
+	// that have shrunk. A full slave may have room only once it has done all that.
 	pruning
 
 	// erasing deletes all of the partition. Either it is no longer the slave's, or the
@@ -22,7 +22,7 @@ const (
 // purposeFor returns what should be done next about m's copy of p, for which it is not in sync.
 func (m *member) purposeFor(p Partition) purpose {
 	switch {
-	case !m.assigned.Has(p) || m.diverged.Has(p):
+	case !m.assigned.Has(p) || (m.Diverged &^ m.erased).Has(p):
 		return erasing
 	case m.toPrune.Has(p):
 		return pruning
@@ -70,7 +70,7 @@ func (c *Coordinator) endDeleting(t *transfer) {
 	m.toPrune &^= partition
 	if t.purpose == erasing {
 		m.holds &^= partition
-		m.diverged &^= partition
+		m.erased |= partition & m.Diverged
 	}
 	c.endTransfer(t)
 }

@@ -217,7 +217,6 @@ func (c *Coordinator) acceptChoices(a *amendment, choices []choice) {
 		for _, m := range c.members {
 			m.dropBacklogs(loss.Partitions)
 			m.lost &^= loss.Partitions
-			m.diverged &^= loss.Partitions
 			m.forgetGaps(loss.Partitions)
 		}
 		for _, m := range survivors {

@@ -62,6 +62,7 @@ func (c *Coordinator) install(cat *Catalog) {
 		entry.Mark = max(entry.Mark, m.Mark)
 		m.Member, m.inSync = entry, cat.inSyncFor(entry.ID)
 		m.lost &= m.inSync
+		m.erased &= m.Diverged
 		m.forgetGaps(^m.inSync)
 		m.holds |= m.inSync
 		members[i] = m

@@ -81,9 +81,6 @@ func (p *Participant) noteInSync(was, is PartitionSet) {
 // noteDropped is called when the slave is told that a batch which it holds is
 // void. An evicted slave is told that of a batch that stood, too.
 func (p *Participant) noteDropped(r *Record) error {
-	if err := p.savePrepared(r); err != nil {
-		return err
-	}
 	lower := func(x *Copy) { x.Through = min(x.Through, r.Batch-1) }
 	if len(p.state.OldCopies) == 0 || !p.state.changeCopies(r.Partitions, lower) {
 		return nil
@@ -164,10 +161,48 @@ func (p *Participant) savePrepared(r *Record) (err error) {
 			done, err = p.store.SetAsidePrepared(label, r.Batch, names, setAsideBudget)
 		}
 	}
-	if err != nil && kv.CodeOf(err) != kv.Unknown { // the store itself is sound
+	if err != nil {
+		return setAsideError{err}
+	}
+	return nil
+}
+
+// dropOrKeep applies a void outcome to the prepared record with index i. If the record
+// cannot be set aside first, an evicted slave keeps it, and goes on serving its other
+// partitions. It tries again before each step of a catch-up.
+func (p *Participant) dropOrKeep(i int, o *Outcome) error {
+	r := p.records[i]
+	err := p.savePrepared(r)
+	switch {
+	case err == nil:
+		return p.resolve(i, o)
+	case kv.CodeOf(err) == kv.Unknown: // the store itself has failed
+		return err
+	case r.Partitions&p.inSync() != 0: // its ACK would count
 		return fmt.Errorf("%w: %w", ErrSession, err)
 	}
-	return err
+	p.undropped = append(p.undropped, o)
+	return nil
+}
+
+// dropUnsaved finishes what dropOrKeep has put off.
+func (p *Participant) dropUnsaved() error {
+	for len(p.undropped) > 0 {
+		o := p.undropped[0]
+		if i := p.record(o.Batch); i >= 0 && p.records[i].Outcome == nil {
+			if err := p.savePrepared(p.records[i]); err != nil {
+				return err
+			}
+			if err := p.resolve(i, o); err != nil {
+				return err
+			}
+			if err := p.onForget(&Forget{Batch: o.Batch}); err != nil {
+				return err
+			}
+		}
+		p.undropped = p.undropped[1:]
+	}
+	return nil
 }
 
 // namesIn returns the clients' keys that r writes in one of so many partitions.

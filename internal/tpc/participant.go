@@ -32,6 +32,8 @@ type Participant struct {
 	refused kv.Version // the batch that it did not log, until that is known to be void
 	pins    map[PinID]Snapshot
 
+	undropped []*Outcome // void, of batches that it could not set aside
+
 	unsynced   []unsynced
 	tickets    uint64 // how many things have ever waited for a sync
 	syncWanted bool
@@ -79,6 +81,7 @@ func (p *Participant) Hello() *Hello {
 		snapshot.Release()
 	}
 	clear(p.pins)
+	p.undropped = nil
 	p.stream, p.fenced, p.refused, p.unsynced = stream{}, false, 0, nil
 
 	hello := &Hello{Name: p.identity.Name, Store: p.identity.Store, Catalog: p.state.Catalog, Level: NewestLevel}
@@ -260,7 +263,10 @@ func (p *Participant) onOutcome(o *Outcome) error {
 	case i < 0:
 		// Below the high-water mark this is a repeat, of a batch since forgotten.
 		ack.Missing = o.Batch > p.store.LastID()
-	case p.records[i].Outcome == nil:
+	case p.records[i].Outcome != nil:
+	case o.Void:
+		err = p.dropOrKeep(i, o)
+	default:
 		err = p.resolve(i, o)
 	}
 	if err == nil {

@@ -95,6 +95,7 @@ type Compare struct {
 	From, To  Name
 	Items     []Item
 	Erase     bool // the partition is no longer the slave's, so there are no Items
+	Prune     bool // only the Names of values that have shrunk are wanted
 }
 
 // Fetch asks for one of Pieces for each Span, or for the first few.

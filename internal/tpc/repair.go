@@ -25,6 +25,8 @@ type repair struct {
 	busy   bool
 	span   Span    // what is left to copy
 	failed []*link // sources that could not read the start of span
+
+	interrupted bool // a source was busy or has gone, and may have the value
 }
 
 func (c *Coordinator) repair(m *member, name Name) {
@@ -50,6 +52,8 @@ func (c *Coordinator) advanceRepairs() {
 			c.repairs = c.repairs[1:]
 		case c.unrepairable[r.key].covers(r.name, c.uptime):
 			c.repairs, c.queue.stuck = c.repairs[1:], false
+		case !c.readable.Has(r.name.Partition()): // the scrub finds it again
+			c.repairs, c.queue.stuck = c.repairs[1:], false
 		case len(sources) == 0:
 			c.giveUp(r)
 			c.endRepair(r, "no other slave that is up has an intact copy; "+afterDamage(r.name.Space()))
@@ -71,6 +75,9 @@ func (f failedRepair) covers(name Name, now time.Duration) bool {
 
 // giveUp leaves r's value alone until it is written, a replica comes, or time passes.
 func (c *Coordinator) giveUp(r *repair) {
+	if r.interrupted {
+		return
+	}
 	if c.unrepairable == nil || len(c.unrepairable) >= maxRepairs {
 		c.unrepairable = map[KeyHash]failedRepair{}
 	}
@@ -90,7 +97,8 @@ func (r *repair) sources(replicas []*link) []*link {
 func (c *Coordinator) fetchRepair(r *repair, source *link) {
 	r.busy = true
 	source.send(&Fetch{Spans: []Span{r.span}, Budget: c.config.CopyChunk, Query: source.ask(func(a *Answer) {
-		if r.busy = false; len(a.Pieces) != 1 || a.Pieces[0].Damaged {
+		r.busy, r.interrupted = false, r.interrupted || a.Code != kv.OK
+		if len(a.Pieces) != 1 || a.Pieces[0].Damaged {
 			r.failed = append(r.failed, source)
 		} else if !r.target.closed {
 			c.installRepair(r, a)

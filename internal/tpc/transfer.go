@@ -50,8 +50,8 @@ type catchUp struct {
 	backlogs   [MaxPartitions]*backlog
 	backlogged PartitionSet
 
-	toPrune  PartitionSet // since it was last full
-	diverged PartitionSet // where it was outvoted, and has not been erased since
+	toPrune PartitionSet // since it was last full
+	erased  PartitionSet // of those in which it was outvoted
 
 	transfers []*transfer
 	last      Partition // tried last: one that fails does not keep the others waiting
@@ -74,6 +74,7 @@ type transfer struct {
 	left       int // spans left in this round
 	steps      int // taken in this round
 	unreadable map[Name]bool
+	inParts    map[Name]bool // values that have taken several pieces, if the target is of FirstLevel
 
 	busy    bool // a slave owes it an answer
 	closing bool
@@ -163,7 +164,7 @@ func (c *Coordinator) votedOnBy(m *member) (partitions PartitionSet) {
 func (c *Coordinator) beginTransfer(m *member, p Partition) {
 	t := &transfer{
 		target: m, link: m.link, partition: p, purpose: m.purposeFor(p),
-		backlog: m.backlogs[p], maxBacklog: c.config.MaxBacklog, unreadable: map[Name]bool{},
+		backlog: m.backlogs[p], maxBacklog: c.config.MaxBacklog, unreadable: map[Name]bool{}, inParts: map[Name]bool{},
 	}
 	t.comparing = t.backlog == nil || t.purpose != copying
 	if t.comparing {
@@ -225,13 +226,17 @@ func (t *transfer) pausing() bool { return t.closing || t.overrun() && !t.target
 func (t *transfer) overrun() bool { return t.backlog.size > 2*t.maxBacklog }
 
 func (c *Coordinator) advance(t *transfer) {
+	if t.purpose == pruning && !t.comparing && len(t.backlog.spans) == 0 {
+		c.endDeleting(t)
+		return
+	}
 	if t.mustWait() {
 		return
 	}
 	if t.left == 0 && !t.comparing {
 		t.round++
 		t.left, t.steps = len(t.backlog.spans), 0
-		t.closing = t.closing || t.round > maxRounds || t.left <= fewSpans && t.round > 1
+		t.closing = t.purpose == copying && (t.closing || t.round > maxRounds || t.left <= fewSpans && t.round > 1)
 	} else if t.steps >= fewSteps && t.round <= maxRounds {
 		t.closing = false
 	}
@@ -304,10 +309,8 @@ func (c *Coordinator) compare(t *transfer, page *Answer) {
 		switch {
 		case a.More:
 			c.compare(t, page)
-		case t.purpose != copying && page.Next.Name == "":
+		case t.purpose == erasing:
 			c.endDeleting(t)
-		case t.purpose != copying:
-			t.from = page.Next.Name
 		default:
 			for _, name := range a.Names {
 				t.backlog.add(whole(name))
@@ -317,7 +320,8 @@ func (c *Coordinator) compare(t *transfer, page *Answer) {
 	})
 	c.allowance -= int64(page.weigh())
 	t.link.send(&Compare{
-		Query: query, ID: c.nextID(), Partition: t.partition, From: t.from, To: page.Next.Name, Items: page.Items, Erase: t.purpose == erasing,
+		Query: query, ID: c.nextID(), Partition: t.partition, From: t.from, To: page.Next.Name, Items: page.Items,
+		Erase: t.purpose == erasing, Prune: t.purpose == pruning,
 	}, page.weigh())
 }
 
@@ -332,7 +336,9 @@ func (c *Coordinator) copySpans(t *transfer) {
 	// A range must not be laid on a value that may be stale, or on nothing.
 	spans = slices.DeleteFunc(spans, func(s Span) bool { return t.comparing && s.Name >= t.from })
 	for i, s := range spans {
-		if t.unreadable[s.Name] {
+		// A slave of the first release would lay a range on a marker that it took long ago.
+		mayHaveMarker := t.link.hello.Level <= FirstLevel && !t.inParts[s.Name]
+		if t.unreadable[s.Name] || mayHaveMarker {
 			spans[i] = whole(s.Name)
 		}
 	}
@@ -348,6 +354,7 @@ func (c *Coordinator) fetch(t *transfer, l *link, spans []Span, tried []*link, k
 		if len(pieces) > 0 && pieces[0].Damaged && pieces[0].Current < known.Current {
 			pieces[0] = known
 		}
+		flagDamagedValues(pieces)
 		tried := append(tried, l)
 		others := slices.DeleteFunc(c.sourcesOf(t.partition), func(l *link) bool { return slices.Contains(tried, l) })
 		if i := slices.IndexFunc(pieces, func(p Piece) bool { return p.Damaged }); i >= 0 && len(others) > 0 {
@@ -365,12 +372,25 @@ func (c *Coordinator) fetch(t *transfer, l *link, spans []Span, tried []*link, k
 	l.send(&Fetch{Query: query, Spans: spans, Budget: c.config.CopyChunk}, 0)
 }
 
+// flagDamagedValues flags the pieces of any value that is damaged in a later piece. The
+// target must set its own value aside before the first of them changes it.
+func flagDamagedValues(pieces []Piece) {
+	for i, damaged := range pieces {
+		for j := 0; j < i && (damaged.Damaged || damaged.CutShort); j++ {
+			pieces[j].CutShort = pieces[j].CutShort || pieces[j].Name == damaged.Name
+		}
+	}
+}
+
 // deliver installs pieces on the target, and puts back what is left to copy.
 func (c *Coordinator) deliver(t *transfer, pieces []Piece, unread []Span) {
 	var rest []Span
 	for i := range pieces {
 		if s, more := pieces[i].rest(); more {
 			rest = append(rest, s)
+			if t.link.hello.Level <= FirstLevel {
+				t.inParts[s.Name] = true
+			}
 		}
 	}
 	rest = append(rest, unread...)
@@ -386,7 +406,8 @@ func (c *Coordinator) deliver(t *transfer, pieces []Piece, unread []Span) {
 		} else if p.Span == whole(p.Name) {
 			delete(t.unreadable, p.Name)
 		}
-		if t.backlog.names[p.Name] != nil || t.unreadable[p.Name] {
+		// Pruning is not told of writes, so the parts of a value may be of different versions.
+		if t.backlog.names[p.Name] != nil || t.unreadable[p.Name] || t.purpose == pruning && p.From > 0 {
 			p.Version = 0
 		}
 	}

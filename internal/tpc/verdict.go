@@ -149,9 +149,14 @@ func (c *Coordinator) passed(d *doubt, p Partition) bool {
 // hangsOnAbsent reports whether a batch that can have stood would be lost if the
 // replicas of p that are down were evicted.
 func (c *Coordinator) hangsOnAbsent(cat *Catalog, p Partition) bool {
+	up := slices.DeleteFunc(c.replicas(cat, p), func(m *member) bool { return !m.up })
 	return slices.ContainsFunc(c.doubts.batches, func(d *doubt) bool {
-		available := func(m *member) bool { return m.up && d.heldBy(m, p) }
-		return (d.partitions &^ cat.lostAfter(d.id)).Has(p) && c.standsIn(cat, d, p) && !slices.ContainsFunc(c.replicas(cat, p), available)
+		if !(d.partitions &^ cat.lostAfter(d.id)).Has(p) || slices.ContainsFunc(up, func(m *member) bool { return d.heldBy(m, p) }) {
+			return false
+		}
+		// Whatever the others have reported, one unsure slave would be left to speak for all.
+		aloneAndUnsure := len(up) == 1 && up[0].first.gaps.at(d.id).Unsure && up[0].first.unbroken.Has(p)
+		return aloneAndUnsure || c.standsIn(cat, d, p)
 	})
 }
 

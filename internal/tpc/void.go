@@ -136,7 +136,7 @@ func (c *Coordinator) onDivergence(a *amendment, b *batch, failures map[*txn]*kv
 		for _, x := range b.ballots {
 			if sum, ok := digestOf(x.vote.Digests, p); ok && majority && 2*sums[sum] <= replicas {
 				a.evict(x.member, p, "it disagrees with the other replicas")
-				a.then(func() { x.member.diverged |= p.set() &^ x.member.inSync })
+				a.member(x.member.ID).Diverged |= p.set()
 			}
 		}
 		for _, t := range b.txns {

@@ -87,6 +87,7 @@ func compare(c *wire.Codec, m *tpc.Compare) {
 	wire.String(c, &m.To)
 	wire.Slice(c, &m.Items, item)
 	wire.Bool(c, &m.Erase)
+	wire.Bool(c, &m.Prune)
 }
 
 func fetch(c *wire.Codec, m *tpc.Fetch) {

@@ -77,6 +77,7 @@ func member(c *wire.Codec, m *tpc.Member) {
 	wire.Uint(c, &m.Mark)
 	wire.Bool(c, &m.Away)
 	wire.Bool(c, &m.Leaving)
+	wire.Uint(c, &m.Diverged)
 }
 
 func slaves(c *wire.Codec, ids *[]tpc.SlaveID) { wire.Slice(c, ids, wire.Uint) }
