@@ -66,8 +66,9 @@ type Group struct {
 	started   chan struct{} // is closed once raft is set
 
 	identity atomic.Pointer[identity]
-	joining  sync.Mutex // held to change the identity
-	changing sync.Mutex // held to change the members
+	joining  sync.Mutex             // held to change the identity
+	changing sync.Mutex             // held to change the members
+	recruit  atomic.Pointer[member] // until all the others know that it votes
 	contacts contacts
 
 	stop    context.CancelFunc

@@ -28,7 +28,7 @@ func (l *Lead) Masters() []kv.MasterStatus {
 	g, up := l.group, l.up()
 	var masters []kv.MasterStatus
 	for _, m := range g.members() {
-		status := kv.MasterStatus{Address: m.address, Up: slices.Contains(up, m.id) && !m.learner}
+		status := kv.MasterStatus{Address: m.address, Up: slices.Contains(up, m.id) && !m.learner && !g.isJoining(m)}
 		if m.id == g.self().id {
 			status.Address, status.Leader = g.cfg.Address, true
 		}
@@ -140,6 +140,8 @@ func (g *Group) enlist(ctx context.Context, card *wire.Card) error {
 }
 
 func (g *Group) swap(ctx context.Context, replaced []member, recruit member) error {
+	g.recruit.Store(&recruit)
+	defer g.recruit.Store(nil)
 	if err := g.enter(ctx, recruit, g.raft.AddNonvoter); err != nil {
 		return err
 	}
@@ -151,7 +153,22 @@ func (g *Group) swap(ctx context.Context, replaced []member, recruit member) err
 			return err
 		}
 	}
-	return g.enter(ctx, recruit, g.raft.AddVoter)
+	if err := g.enter(ctx, recruit, g.raft.AddVoter); err != nil {
+		return err
+	}
+	// A follower that lacks this entry gives the recruit no vote. If the operator took the
+	// recruit for up and stopped the leader now, the two would elect nobody.
+	for _, m := range g.members() {
+		if _, err := g.probe(ctx, m.address); err == nil && m.id != g.self().id {
+			_ = g.awaitCatchUp(ctx, m) // the recruit has joined, however slow a follower is
+		}
+	}
+	return nil
+}
+
+func (g *Group) isJoining(m member) bool {
+	recruit := g.recruit.Load()
+	return recruit != nil && recruit.id == m.id
 }
 
 func (g *Group) awaitCatchUp(ctx context.Context, m member) error {

@@ -44,8 +44,10 @@ func (d *doubt) hasHolderIn(cat *Catalog) bool {
 // forgotten reports whether d may have been committed, by a replica that no longer has it.
 func (c *Coordinator) forgotten(d *doubt) bool {
 	for p := range d.partitions.All() {
-		// Where no holder is in sync, the replica may have joined after they left.
-		if c.passed(d, p) && slices.ContainsFunc(d.holders(), func(m *member) bool { return m.inSync.Has(p) }) {
+		// Where no holder is in sync, the replica may have joined after they left. That is
+		// no reason to evict them elsewhere.
+		shared := slices.ContainsFunc(d.holders(), func(m *member) bool { return m.inSync.Has(p) })
+		if c.passed(d, p) && (shared || !d.hasHolderIn(c.catalog)) {
 			return !c.knownVoid(d)
 		}
 	}
