@@ -42,7 +42,7 @@ func (w *world) audit() {
 func (w *world) checkMembers() {
 	for _, s := range w.staying() {
 		joined := w.poll(func() bool {
-			return slices.ContainsFunc(w.catalog.Members, func(m tpc.Member) bool { return m.Store == s.store && !m.Leaving })
+			return slices.ContainsFunc(w.catalog.Members, func(m tpc.Member) bool { return m.Store == s.store && !m.Leaving && !m.Away })
 		})
 		if !joined {
 			w.fail("%s is no member", s.name)

@@ -61,6 +61,7 @@ func (c *Coordinator) reconcile() {
 	c.takeOrders(a)
 	if c.catalog.formed() {
 		c.evictLost(a)
+		c.evictForgetful(a)
 		c.evictSlow(a)
 		c.voidTroubled(a)
 		c.evictAbsent(a)

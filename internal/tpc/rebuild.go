@@ -19,7 +19,9 @@ const (
 // copy is right about who holds every acknowledged write.
 func Rebuild(hellos []*Hello) (cat *Catalog, missing []string) {
 	for _, h := range hellos {
-		if h.Catalog != nil && (cat == nil || h.Catalog.Cluster == cat.Cluster && h.Catalog.Index > cat.Index) {
+		// A catalog from before the cluster formed names no slave to wait for. The cluster
+		// would form again from it, with any empty slave in sync.
+		if h.Catalog != nil && h.Catalog.formed() && (cat == nil || h.Catalog.Cluster == cat.Cluster && h.Catalog.Index > cat.Index) {
 			cat = h.Catalog
 		}
 	}

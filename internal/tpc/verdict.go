@@ -13,9 +13,8 @@ import "slices"
 func (c *Coordinator) decideDoubts(a *amendment) {
 	for _, d := range c.doubts.batches {
 		silent := c.silentIn(a.Catalog, d.partitions)
-		if silent != 0 && c.forgotten(d) {
-			// It gets no verdict, which a silent replica that has lost the outcome too would obey.
-			c.evictHolders(a, d)
+		// A forgotten batch gets no verdict that a replica which has lost the outcome would obey.
+		if c.forgotten(d) && (silent != 0 || !d.hasHolderIn(a.Catalog)) {
 			continue
 		}
 		if silent != 0 && !c.blocksNeededCopy(a, d) {
@@ -25,8 +24,8 @@ func (c *Coordinator) decideDoubts(a *amendment) {
 		if silent != 0 && !v.Void {
 			v.Digests = d.digests()
 		}
-		for p := range (d.partitions &^ a.lostAfter(d.id)).All() {
-			c.evictMistaken(a, d, p, v.Void)
+		if !v.Void {
+			c.evictLacking(a, d)
 		}
 		if !d.hasHolderIn(a.Catalog) && silent == 0 {
 			a.then(func() { c.dismiss(d) })
@@ -58,17 +57,22 @@ func (c *Coordinator) knownVoid(d *doubt) bool {
 	return slices.ContainsFunc(c.members, func(m *member) bool { return m.first != nil && slices.Contains(m.first.voided, d.id) })
 }
 
-const whyLostOutcome = "it may have lost an outcome"
-
-// evictHolders ends the doubt about a batch whose holders have lost its outcome.
-func (c *Coordinator) evictHolders(a *amendment, d *doubt) {
-	for _, m := range d.holders() {
-		for p := range d.partitions.All() {
-			a.evict(m, p, whyLostOutcome)
+// evictForgetful evicts the slaves that hold a batch which another replica has forgotten.
+// They have lost its outcome. It comes before the eviction of the absent, which could
+// otherwise leave such a slave as the last replica.
+func (c *Coordinator) evictForgetful(a *amendment) {
+	for _, d := range c.doubts.batches {
+		if !c.forgotten(d) {
+			continue
 		}
-	}
-	if !d.hasHolderIn(a.Catalog) {
-		a.then(func() { c.dismiss(d) })
+		for _, m := range d.holders() {
+			for p := range (d.partitions &^ a.lostAfter(d.id)).All() {
+				a.evict(m, p, "it may have lost an outcome")
+			}
+		}
+		if !d.hasHolderIn(a.Catalog) {
+			a.then(func() { c.dismiss(d) })
+		}
 	}
 }
 
@@ -162,18 +166,13 @@ func (c *Coordinator) hangsOnAbsent(cat *Catalog, p Partition) bool {
 	})
 }
 
-// evictMistaken evicts the replicas that the verdict on d would leave behind.
-// If d stands, that is those that lack it. If a replica has forgotten d, it may
-// have committed d, and then those that hold d have lost its outcome.
-func (c *Coordinator) evictMistaken(a *amendment, d *doubt, p Partition, void bool) {
-	for _, m := range c.replicas(a.Catalog, p) {
-		held := d.heldBy(m, p)
-		switch {
-		case m.first == nil:
-		case !void && !held:
-			a.evict(m, p, "it lacks a batch that the other replicas hold")
-		case void && held && c.passed(d, p) && !c.knownVoid(d):
-			a.evict(m, p, whyLostOutcome)
+// evictLacking evicts the replicas that have reported without d, which stands.
+func (c *Coordinator) evictLacking(a *amendment, d *doubt) {
+	for p := range (d.partitions &^ a.lostAfter(d.id)).All() {
+		for _, m := range c.replicas(a.Catalog, p) {
+			if m.first != nil && !d.heldBy(m, p) {
+				a.evict(m, p, "it lacks a batch that the other replicas hold")
+			}
 		}
 	}
 }
