@@ -185,7 +185,7 @@ func (w *world) auditRebuild(cat *tpc.Catalog, hellos []*tpc.Hello) {
 	// A slave that was admitted in a lost catalog is refused, and the operator empties it.
 	for _, s := range w.slaves {
 		member := func(m tpc.Member) bool { return m.Store == s.store }
-		replaced := func(id tpc.Identity) bool { return id.Store == s.store }
+		replaced := func(id tpc.ReplacedSlave) bool { return id.Store == s.store }
 		if !s.gone && !s.removed && !slices.ContainsFunc(cat.Members, member) && !slices.ContainsFunc(cat.Replaced, replaced) {
 			s.wipe()
 		}

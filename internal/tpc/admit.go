@@ -138,9 +138,9 @@ func (c *Coordinator) admitNewcomers(a *amendment) {
 		case slices.Contains(namesake.rivals, l.hello.Store) && !namesake.Away && l.hello.Cluster == "":
 			c.refuseRival(l)
 		case c.absent(namesake):
-			a.replace(i, l.hello.Store)
 			a.then(func() { c.warn("slave replaced", namesake.Name, "a slave with other data has come under its name") })
 			c.admit(a, l.hello)
+			a.replace(i, l.hello.Store)
 		}
 	}
 }
@@ -148,7 +148,11 @@ func (c *Coordinator) admitNewcomers(a *amendment) {
 func (c *Coordinator) admit(a *amendment, hello *Hello) {
 	a.LastID++
 	id := a.LastID
-	a.Members = append(a.Members, Member{ID: id, Name: hello.Name, Store: hello.Store})
+	entry := Member{ID: id, Name: hello.Name, Store: hello.Store}
+	if former := a.replaced(hello.Store); former != nil {
+		entry.Diverged = former.Diverged
+	}
+	a.Members = append(a.Members, entry)
 	a.then(func() {
 		if hello.Cluster == "" {
 			c.inform("slave joined", hello.Name, "it is new")

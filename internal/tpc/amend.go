@@ -216,6 +216,9 @@ func (c *Coordinator) dropLeavers(a *amendment) {
 		if !m.Leaving || !a.member(m.ID).Leaving || a.inSyncFor(m.ID) != 0 {
 			continue
 		}
+		if former := a.replaced(m.Store); former != nil {
+			former.Diverged = a.member(m.ID).Diverged
+		}
 		a.Members = slices.DeleteFunc(a.Members, func(entry Member) bool { return entry.ID == m.ID })
 		a.then(func() {
 			c.inform("slave removed", m.Name, "its store %s holds nothing that the cluster needs", kv.Printable(m.Store))

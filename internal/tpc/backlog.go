@@ -71,6 +71,17 @@ func (b *backlog) take(n int) []Span {
 	return spans
 }
 
+// drop removes all spans of these names.
+func (b *backlog) drop(names map[Name]bool) {
+	b.spans = slices.DeleteFunc(b.spans, func(s Span) bool {
+		if names[s.Name] {
+			delete(b.names, s.Name)
+			b.size -= len(s.Name) + overhead
+		}
+		return names[s.Name]
+	})
+}
+
 // note adds what op changed in partition p.
 func (b *backlog) note(p Partition, op *kv.Op, r *kv.Result) {
 	s := whole(subject(p, op))

@@ -52,7 +52,13 @@ type Catalog struct {
 
 	// Replaced are the latest slaves to lose their names to others. Unlike one that
 	// was removed, such a slave may come back.
-	Replaced []Identity
+	Replaced []ReplacedSlave
+}
+
+// A ReplacedSlave is what must be known of such a slave once it is no member.
+type ReplacedSlave struct {
+	Identity
+	Diverged PartitionSet
 }
 
 // maxReplaced bounds Catalog.Replaced.

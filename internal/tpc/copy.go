@@ -267,6 +267,11 @@ func (p *Participant) install(m *Install) (needsWhole []Name, err error) {
 			err = pieces[i].write(action, m.Staged)
 		}
 	}
+	// A master of the first release would not send those names whole. After a failure it
+	// compares again.
+	if err == nil && len(needsWhole) > 0 && p.Level() == FirstLevel {
+		err = errNotWhole
+	}
 	if err != nil {
 		action.Abort()
 	} else {

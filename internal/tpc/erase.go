@@ -30,8 +30,8 @@ func (m *member) purposeFor(p Partition) purpose {
 	return copying
 }
 
-// erase first looks through each in-sync replica for values that it cannot read. The
-// slave may have been down while those were copied, and have the only intact ones.
+// erase first has each in-sync replica read the partition. The slave may have the only
+// intact copy of a value that they cannot read.
 func (c *Coordinator) erase(t *transfer) {
 	if len(t.unsearched) == 0 {
 		c.compare(t, &Answer{})
@@ -43,14 +43,14 @@ func (c *Coordinator) erase(t *transfer) {
 		return
 	}
 	query := c.await(t, source, func(page *Answer) { c.saveUnreadable(t, page) })
-	source.send(&Survey{Query: query, Partition: t.partition, From: Place{Name: t.from}, Budget: c.config.CopyChunk / 4}, 0)
+	source.send(&Survey{Query: query, Partition: t.partition, From: t.searched, Budget: c.config.CopyChunk, Sums: true}, 0)
 }
 
-// saveUnreadable sends the slave a marker for each on the page. That has it set its own value aside.
+// saveUnreadable sends the slave a marker for each such value. That has it set its own value aside.
 func (c *Coordinator) saveUnreadable(t *transfer, page *Answer) {
-	c.allowance -= int64(page.weigh())
-	t.from = page.Next.Name
-	if t.from == "" {
+	c.allowance -= c.config.CopyChunk / 4 // the replica has read that chunk, but sent little
+	t.searched = page.Next
+	if t.searched.Name == "" {
 		t.unsearched = t.unsearched[1:]
 	}
 	var markers []Piece

@@ -25,7 +25,7 @@ import (
 //	M2*  A batch is announced as void only when that verdict is recorded.
 //	M3   At most two batches are undecided. They are in order of id, and share no key.
 //	M4   A batch is at most one of these: being voted on, in doubt, or settling.
-//	M5   No batch that is being voted on writes a key that is in doubt.
+//	M5   No batch that is being voted on has a key of a batch in doubt that can still stand.
 //	M6   A slave that is read from is up, in sync there, and not known to have lost data.
 //	M7   A settlement waits only for in-sync slaves, and for at least one.
 //	M8   Catch-up never writes to a partition for which its target is in sync.
@@ -129,25 +129,42 @@ func (c *Coordinator) Check() error {
 
 func (c *Coordinator) checkVoting() error {
 	for i, b := range c.voting {
-		inDoubt := func(t *txn) bool { return anyIn(t.keys, c.doubts.keys) }
-		// A slave that reports late can bring a batch that a cutoff has made void.
-		late := func(d *doubt) bool { return c.catalog.cutoff(d.partitions.first()).voids(d.id) }
 		switch {
 		case i >= maxVoting || i > 0 && (b.id <= c.voting[i-1].id || shareAKey(b, c.voting[i-1])):
 			return broken("M3: batch %d is undecided beside batch %d", b.id, c.voting[i-1].id)
 		case c.settlement(b.id) != nil || c.doubts.find(b.id) != nil:
 			return broken("M4: batch %d is being voted on, and is decided or in doubt", b.id)
-		case slices.ContainsFunc(b.txns, inDoubt) && !slices.ContainsFunc(c.doubts.batches, late):
+		case slices.ContainsFunc(c.doubts.batches, func(d *doubt) bool { return d.hasAKeyOf(b) && c.canStand(d) }):
 			return broken("M5: batch %d has a key that is in doubt", b.id)
 		}
 	}
 	return nil
 }
 
+func (d *doubt) hasAKeyOf(b *batch) bool {
+	return slices.ContainsFunc(d.records, func(r heldRecord) bool {
+		return slices.ContainsFunc(b.txns, func(t *txn) bool { return overlap(t.keys, r.Keys) })
+	})
+}
+
+// canStand is false for a batch that a slave reports after the others have gone on without it.
+func (c *Coordinator) canStand(d *doubt) bool {
+	for p := range (d.partitions & c.reached).All() {
+		if !c.standsIn(c.catalog, d, p) {
+			return false
+		}
+	}
+	return d.partitions&c.catalog.lostAfter(d.id) == 0
+}
+
+func overlap(a, b []KeyHash) bool {
+	return slices.ContainsFunc(a, func(key KeyHash) bool { return slices.Contains(b, key) })
+}
+
 func shareAKey(a, b *batch) bool {
 	for _, t := range a.txns {
 		for _, other := range b.txns {
-			if slices.ContainsFunc(t.keys, func(key KeyHash) bool { return slices.Contains(other.keys, key) }) {
+			if overlap(t.keys, other.keys) {
 				return true
 			}
 		}

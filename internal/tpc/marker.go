@@ -43,7 +43,7 @@ func readMarker(files Reader, file File) (version kv.Version, isMarker bool) {
 // marker. The slave took that while it was in sync, and the others have since been
 // repaired and written to. With p laid on it, the marker would pass for the value.
 func (p *Piece) landsOnMarker(files Reader) bool {
-	if p.Missing || p.Damaged || p.Span == whole(p.Name) {
+	if p.Missing || p.Damaged || p.Size == 0 || p.Span == whole(p.Name) {
 		return false
 	}
 	file, found, _ := files.Stat(p.Name) // writing p meets any error again

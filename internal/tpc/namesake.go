@@ -19,16 +19,22 @@ func (c *Catalog) holderOf(name string) int {
 	return slices.IndexFunc(c.Members, func(m Member) bool { return m.Name == name && !m.Leaving })
 }
 
-func (c *Catalog) wasReplaced(store string) bool {
-	return slices.ContainsFunc(c.Replaced, func(id Identity) bool { return id.Store == store })
+// replaced returns the entry of the store in Replaced, or nil.
+func (c *Catalog) replaced(store string) *ReplacedSlave {
+	if i := slices.IndexFunc(c.Replaced, func(x ReplacedSlave) bool { return x.Store == store }); i >= 0 {
+		return &c.Replaced[i]
+	}
+	return nil
 }
+
+func (c *Catalog) wasReplaced(store string) bool { return c.replaced(store) != nil }
 
 // replace takes the name from the member with index i, and gives it to the store.
 func (c *Catalog) replace(i int, store string) {
 	old := &c.Members[i]
 	old.Leaving = true
-	c.Replaced = slices.DeleteFunc(c.Replaced, func(id Identity) bool { return id.Store == store })
-	c.Replaced = append(c.Replaced[max(0, len(c.Replaced)-maxReplaced+1):], Identity{old.Name, old.Store})
+	c.Replaced = slices.DeleteFunc(c.Replaced, func(id ReplacedSlave) bool { return id.Store == store })
+	c.Replaced = append(c.Replaced[max(0, len(c.Replaced)-maxReplaced+1):], ReplacedSlave{Identity: Identity{old.Name, old.Store}})
 }
 
 // absent reports whether m is not connected, and has had time to connect.

@@ -73,7 +73,7 @@ func (c *Coordinator) Remove(name string, done func(error)) {
 			return kv.Errorf(kv.Invalid, "that would leave %s, and a write needs %d: add a slave first", count(left, "slave"), a.MinCopies)
 		}
 		a.Members[i].Leaving = true
-		a.Replaced = slices.DeleteFunc(a.Replaced, func(id Identity) bool { return id.Name == name })
+		a.Replaced = slices.DeleteFunc(a.Replaced, func(id ReplacedSlave) bool { return id.Name == name })
 		return nil
 	}, done)
 }

@@ -67,6 +67,7 @@ type transfer struct {
 
 	purpose    purpose
 	unsearched []*link // the replicas that erasing has yet to look through
+	searched   Place   // in the first of those
 	comparing  bool
 	from       Name // where the comparison goes on
 
@@ -312,6 +313,9 @@ func (c *Coordinator) compare(t *transfer, page *Answer) {
 		case t.purpose == erasing:
 			c.endDeleting(t)
 		default:
+			if t.purpose == pruning && t.link.hello.Level <= FirstLevel {
+				a.Names = nil // it has named all that it lacks, for which it has no room yet
+			}
 			for _, name := range a.Names {
 				t.backlog.add(whole(name))
 			}
@@ -335,14 +339,30 @@ func (c *Coordinator) copySpans(t *transfer) {
 	t.steps++
 	// A range must not be laid on a value that may be stale, or on nothing.
 	spans = slices.DeleteFunc(spans, func(s Span) bool { return t.comparing && s.Name >= t.from })
-	for i, s := range spans {
+	spans = t.widen(spans)
+	c.fetch(t, l, spans, nil, Piece{})
+}
+
+// widen asks for the whole value, once, where the target cannot take a range of it.
+func (t *transfer) widen(spans []Span) (widened []Span) {
+	names := map[Name]bool{}
+	for _, s := range spans {
 		// A slave of the first release would lay a range on a marker that it took long ago.
 		mayHaveMarker := t.link.hello.Level <= FirstLevel && !t.inParts[s.Name]
-		if t.unreadable[s.Name] || mayHaveMarker {
-			spans[i] = whole(s.Name)
+		switch {
+		case names[s.Name]:
+		case t.unreadable[s.Name] || mayHaveMarker:
+			names[s.Name] = true
+			widened = append(widened, whole(s.Name))
+		default:
+			widened = append(widened, s)
 		}
 	}
-	c.fetch(t, l, spans, nil, Piece{})
+	if len(names) > 0 {
+		t.backlog.drop(names)
+		t.left = min(t.left, len(t.backlog.spans))
+	}
+	return widened
 }
 
 // fetch reads spans from l. If that meets damage, it asks each of the other

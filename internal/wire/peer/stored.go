@@ -29,7 +29,7 @@ func Catalog(c *wire.Codec, cat *tpc.Catalog) {
 	wire.Uint(c, &cat.Level)
 	wire.Bool(c, &cat.Rebuilt)
 	wire.BoundedSlice(c, &cat.Losses, tpc.MaxPartitions, loss)
-	wire.BoundedSlice(c, &cat.Replaced, tpc.MaxSlaves, identity)
+	wire.BoundedSlice(c, &cat.Replaced, tpc.MaxSlaves, replacedSlave)
 	if c.Decoding() {
 		c.Fail(checkCatalog(cat))
 	}
@@ -95,10 +95,11 @@ func loss(c *wire.Codec, x *tpc.Loss) {
 	wire.Uint(c, &x.Partitions)
 }
 
-func identity(c *wire.Codec, id *tpc.Identity) {
+func replacedSlave(c *wire.Codec, id *tpc.ReplacedSlave) {
 	defer c.End(c.Begin())
 	wire.String(c, &id.Name)
 	wire.String(c, &id.Store)
+	wire.Uint(c, &id.Diverged)
 }
 
 func cutoff(c *wire.Codec, x *tpc.Cutoff) {
