@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"os"
 	"runtime"
+	"runtime/debug"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -27,6 +28,7 @@ func TestSeeds(t *testing.T) {
 	if testing.Short() {
 		*seeds = min(*seeds, 6) // one goroutine has nothing to show the race detector
 	}
+	defer debug.SetGCPercent(debug.SetGCPercent(400)) // a run has a small heap, and much garbage
 	var (
 		next    atomic.Uint64
 		failed  atomic.Bool
@@ -55,10 +57,16 @@ func TestSeeds(t *testing.T) {
 	}
 	workers.Wait()
 	t.Logf("%d seeds committed %d transactions; events: %v", *seeds, total.Committed, total.Events)
-	for _, what := range []string{"slave evicted", "slave in sync", "slave lost data", "slave replaced", "slave released", "slave full", "batch recovered", "level raised under load"} {
+	for _, what := range []string{
+		"slave evicted", "slave in sync", "slave lost data", "slave replaced", "slave restored", "slave released", "slave full", "slave slow",
+		"batch recovered", "level raised under load", "loss accepted", "choice checked", "value set aside", "rebuilt", "progress demanded",
+	} {
 		if total.Events[what] == 0 && *seeds >= 100 && !t.Failed() {
 			t.Errorf("no run got as far as %q", what)
 		}
+	}
+	if excused := uint64(total.Events["no promise"]); *seeds >= 100 && excused > *seeds/8 {
+		t.Errorf("%d runs met a limit of the guarantees, so too few histories are checked", excused)
 	}
 	for i, g := range geometries {
 		t.Logf("geometry %d: the cleaners moved %d bytes", i, total.Moved[g.Value])
