@@ -47,7 +47,7 @@ func TestAnEmptyValueCatchesUpUnderAnOldMaster(t *testing.T) {
 		s.commit(kv.Expire("k0", time.Hour))
 		s.commit(set("k1", strings.Repeat("x", 2*copyChunk)))
 		s.commit(kv.Expire("k0", 2*time.Hour))
-		s.tamper = func(route string, f *tpc.Frame) {
+		s.tamper = func(_ string, f *tpc.Frame) {
 			for _, m := range f.Messages {
 				if a, ok := m.(*tpc.Answer); ok {
 					a.Names = nil
@@ -105,7 +105,7 @@ func TestAFullOldSlaveCatchesUpWhenTheDataFits(t *testing.T) {
 		}
 		s.failover()
 		s.scene()
-		s.tamper = func(route string, f *tpc.Frame) {
+		s.tamper = func(_ string, f *tpc.Frame) {
 			for _, m := range f.Messages {
 				if c, ok := m.(*tpc.Compare); ok {
 					c.Prune = false
