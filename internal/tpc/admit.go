@@ -108,8 +108,12 @@ func (c *Coordinator) onBroken(l *link, m *member) {
 	c.hangUp(l, "the slave's store is damaged; its files must stay until other slaves are known to have all its data")
 	// Where no other replica is up, it only counts as down. The cause may pass, as a full
 	// disk does, and the others may be gone for good.
-	m.problem = "its store cannot be opened: " + kv.Printable(l.hello.Broken)
-	c.lose(m, c.reached, m.problem)
+	why := "its store cannot be opened: " + kv.Printable(l.hello.Broken)
+	if m.problem != why && m.inSync&c.reached == 0 {
+		c.warn("slave lost data", m.Name, "%s", why)
+	}
+	m.problem = why
+	c.lose(m, c.reached, why)
 }
 
 // admitNewcomers gives each slave that is no member a place in the catalog. One
