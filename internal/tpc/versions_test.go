@@ -9,7 +9,7 @@ import (
 )
 
 func TestWhereAnEpochStarts(t *testing.T) {
-	rebuilt, _ := Rebuild([]*Hello{{Catalog: &Catalog{Epoch: 1}, Epoch: 1}})
+	rebuilt, _ := Rebuild([]*Hello{{Catalog: newSuccessor(1, 1).catalog, Epoch: 1}})
 	for name, test := range map[string]struct {
 		catalog  *Catalog
 		random   uint64
