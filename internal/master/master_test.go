@@ -7,6 +7,7 @@ import (
 	"io"
 	"log/slog"
 	"net"
+	"slices"
 	"strings"
 	"sync/atomic"
 	"testing"
@@ -200,7 +201,8 @@ func TestSilentConnectionsMakeWayForNewOnes(t *testing.T) {
 		must(t, err)
 		defer conns[i].Close()
 	}
-	for i, want := range []bool{false, true, true} {
+	// The last comes first: only its answer shows that it has been accepted.
+	for i, want := range slices.Backward([]bool{false, true, true}) {
 		_, _ = conns[i].Write([]byte{0})
 		if _, err := conns[i].Read(make([]byte, 1)); (err == nil) != want {
 			t.Errorf("connection %d: %v", i, err)
