@@ -216,17 +216,7 @@ func TestAcceptLossWeighsAnOldReleasesCopy(t *testing.T) {
 func TestAFullSlaveCatchesUpWhenTheDataFits(t *testing.T) {
 	tell(t, everywhere(3, 2), func(s *story) {
 		s.lossy = true
-		s.cramp("s3")
-		const n = 20
-		value := strings.Repeat("v", int(s.slave("s3").replica.Usage().Free)*8/10/n)
-		for i := range n {
-			s.commit(set(fmt.Sprintf("z%02d", i), value))
-		}
-		s.sawNo("leaves")
-		s.down("s3")
-		for i := range n {
-			s.commit(kv.Delete(fmt.Sprintf("z%02d", i)), set(fmt.Sprintf("a%02d", i), value))
-		}
+		s.moveDataBehind("s3", kv.Delete)
 		s.failover()
 		s.scene()
 		s.up("s3")
@@ -234,4 +224,20 @@ func TestAFullSlaveCatchesUpWhenTheDataFits(t *testing.T) {
 		problem := s.leader().Status().Problem
 		s.expect(problem == "", "s3 has to hold no more than it held before, and after 10 s: %s", problem)
 	})
+}
+
+// moveDataBehind fills most of a slave's store, and stops the slave. Each value then
+// moves to a key that sorts before all the old ones, and vacate frees its old key.
+func (s *story) moveDataBehind(name string, vacate func(key string) kv.Op) {
+	s.cramp(name)
+	const n = 20
+	value := strings.Repeat("v", int(s.slave(name).replica.Usage().Free)*7/10/n)
+	for i := range n {
+		s.commit(set(fmt.Sprintf("z%02d", i), value))
+	}
+	s.sawNo("leaves")
+	s.down(name)
+	for i := range n {
+		s.commit(vacate(fmt.Sprintf("z%02d", i)), set(fmt.Sprintf("a%02d", i), value))
+	}
 }

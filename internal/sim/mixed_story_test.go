@@ -1,7 +1,6 @@
 package sim
 
 import (
-	"fmt"
 	"strings"
 	"testing"
 	"time"
@@ -92,17 +91,7 @@ func TestAFullOldSlaveCatchesUpWhenTheDataFits(t *testing.T) {
 	err := s.play(func() {
 		s.pass(grace)
 		s.scene()
-		s.cramp("s3")
-		const n = 20
-		value := strings.Repeat("v", int(s.slave("s3").replica.Usage().Free)*7/10/n)
-		for i := range n {
-			s.commit(set(fmt.Sprintf("z%02d", i), value))
-		}
-		s.sawNo("leaves")
-		s.down("s3")
-		for i := range n {
-			s.commit(kv.Delete(fmt.Sprintf("z%02d", i)), set(fmt.Sprintf("a%02d", i), value))
-		}
+		s.moveDataBehind("s3", kv.Delete)
 		s.failover()
 		s.scene()
 		s.tamper = func(_ string, f *tpc.Frame) {

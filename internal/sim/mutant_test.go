@@ -46,7 +46,7 @@ var mutants = []mutant{
 	}},
 	{"no eviction of the silent", []edit{
 		{"amend.go", "c.queue.needsEviction || len(c.doubts.batches) > 0", "c.queue.needsEviction"},
-		{"verdict.go", "silent != 0 && !c.blocksNeededCopy(a, d)", "silent&^c.evictable != 0"},
+		{"verdict.go", "silent != 0 && !c.blocksNeededCopy(a, d)", "silent&^c.evictable != 0 && !c.blocksNeededCopy(a, d)"},
 		// A slave is also checked against the verdicts when it returns, and owns up to
 		// lacking a batch that it is told to commit.
 		{"evidence.go", "	if s.Void {\n		return 0", "	if true {\n		return 0"},

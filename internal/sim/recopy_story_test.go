@@ -83,17 +83,7 @@ func TestDamageFoundDuringTheGracePeriodIsRepaired(t *testing.T) {
 func TestAFullSlaveCatchesUpWhenValuesHaveShrunk(t *testing.T) {
 	tell(t, everywhere(3, 2), func(s *story) {
 		s.lossy = true
-		s.cramp("s3")
-		const n = 20
-		value := strings.Repeat("v", int(s.slave("s3").replica.Usage().Free)*7/10/n)
-		for i := range n {
-			s.commit(set(fmt.Sprintf("z%02d", i), value))
-		}
-		s.sawNo("leaves")
-		s.down("s3")
-		for i := range n {
-			s.commit(set(fmt.Sprintf("z%02d", i), "moved"), set(fmt.Sprintf("a%02d", i), value))
-		}
+		s.moveDataBehind("s3", func(key string) kv.Op { return set(key, "moved") })
 		s.scene()
 		s.failover()
 		s.up("s3")
